@@ -1,0 +1,38 @@
+"""Fixtures shared by the tests and the manual's examples."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "agg")
+
+settings.register_profile("spiseg", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("spiseg")
+
+SHARED = Path(__file__).resolve().parent.parent / "shared"
+
+
+def _need_real_files():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("needs the real files in ../shared/data")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real files, which is not part of the project."""
+    _need_real_files()
+    return SHARED / "data"
+
+
+@pytest.fixture(autouse=True)
+def _run_examples_in_scratch_folder(request):
+    """A manual page runs in an empty folder, where ``data/`` holds the real files."""
+    if request.node.path.suffix not in (".rst", ".md"):
+        return
+    folder = request.getfixturevalue("tmp_path")
+    if '"data/' in request.node.path.read_text(encoding="utf-8"):
+        _need_real_files()
+        (folder / "data").symlink_to(SHARED / "data")
+    request.getfixturevalue("monkeypatch").chdir(folder)

@@ -1,0 +1,1 @@
+"""INTEGRAL/SPI light curves in Gammapy, with time bins found from the data."""

@@ -1,0 +1,1 @@
+"""The ``spiseg`` command, its configuration, and survey runs."""

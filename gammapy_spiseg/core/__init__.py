@@ -1,0 +1,1 @@
+"""Solver and searches on plain arrays: no units, no astropy, no Gammapy."""

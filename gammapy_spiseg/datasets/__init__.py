@@ -1,0 +1,1 @@
+"""The SPI dataset, its models and the simulator."""

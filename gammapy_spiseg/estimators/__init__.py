@@ -1,0 +1,1 @@
+"""The light-curve estimator and its results."""

@@ -1,0 +1,1 @@
+"""SPI itself: attitude, mask, detectors and responses."""

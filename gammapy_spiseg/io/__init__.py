@@ -1,0 +1,1 @@
+"""Readers and writers. Nothing is imported here, so that light readers stay light."""
