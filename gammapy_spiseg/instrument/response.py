@@ -1,0 +1,185 @@
+"""The interface that every response of SPI offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .attitude import Attitude
+
+__all__ = ["Response"]
+
+# Numbers held at once while projecting: 16 MB, whatever the length of the observation.
+CHUNK = 2_000_000
+
+
+class Response(ABC):
+    """Counts per second in each detector and band, for a source anywhere in the field.
+
+    A response is a sum of a few terms, each a shadow on the camera times a matrix in energy::
+
+        rate[n, d, band] = shadows[n, d, :] @ (true_flux @ matrix)
+
+    where ``true_flux`` is in photons/cm2/s for each bin of true energy. Responses are
+    immutable, so copies of a dataset share theirs.
+
+    Attributes
+    ----------
+    name : str
+        A short label.
+    description : str
+        One line that says which response this is, for every output.
+    n_basis : int
+        The number of terms.
+    max_offset : float
+        Degrees from the axis beyond which the response is zero.
+    checked_offset : float
+        Degrees from the axis beyond which a source counts as at the edge of the field.
+    flux_accuracy : float
+        Fractional accuracy of the absolute flux scale.
+    """
+
+    name: str
+    description: str
+    n_basis: int
+    max_offset: float
+    checked_offset: float
+    flux_accuracy: float
+
+    @abstractmethod
+    def shadows(self, directions: ArrayLike, ijd: ArrayLike, detectors: ArrayLike) -> np.ndarray:
+        """The terms' shadows on the camera.
+
+        Parameters
+        ----------
+        directions : array, shape (n, 3)
+            Unit vectors to the source, in the instrument frame.
+        ijd : array, shape (n,)
+            The time for each, as MJD(TT) - 51544.
+        detectors : array of int, shape (D,)
+            OSA's detector numbers.
+
+        Returns
+        -------
+        array, shape (n, D, n_basis)
+        """
+
+    @abstractmethod
+    def matrix(self, energy_edges: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The terms' areas against true and measured energy.
+
+        Parameters
+        ----------
+        energy_edges : array, shape (n_band + 1,)
+            Edges of the measured bands, in keV.
+
+        Returns
+        -------
+        true_edges : array, shape (n_true + 1,)
+            Edges of the bins of true energy, in keV. They depend on ``energy_edges``.
+        matrix : array, shape (n_basis, n_true, n_band)
+            In cm2.
+        """
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values from which this response can be made again."""
+
+    def check(self, ijd: ArrayLike, detectors: ArrayLike) -> None:
+        """Raise `ValueError` unless the response holds for these times and detectors."""
+        self.shadows(np.empty((0, 3)), np.empty(0), detectors)
+
+    def notes(self, energy_edges: ArrayLike) -> list[str]:
+        """What a user of these bands (edges in keV) should know about the response."""
+        return []
+
+    def project(
+        self, attitude: Attitude, direction: ArrayLike, detectors: ArrayLike, weights: ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The count rates of a point source, in the exposures that see it.
+
+        Parameters
+        ----------
+        attitude : Attitude
+            Of N exposures.
+        direction : array, shape (3,)
+            Equatorial unit vector to the source.
+        detectors : array of int, shape (D,)
+        weights : array, shape (n_basis, m)
+            Weights of the terms for each of m outputs, usually ``true_flux @ matrix``.
+
+        Returns
+        -------
+        rows : array of int, shape (n,)
+            The exposures in which any detector sees the source, ascending.
+        values : array, shape (n, D, m)
+        """
+        return self.project_many(attitude, np.reshape(direction, (1, 3)), [1.0], detectors, weights)
+
+    def project_many(
+        self,
+        attitude: Attitude,
+        directions: ArrayLike,
+        fractions: ArrayLike,
+        detectors: ArrayLike,
+        weights: ArrayLike,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `project`, for extended emission: the sum over the pixels of a sky template.
+
+        ``directions`` (n, 3) are equatorial unit vectors to the pixels, and ``fractions`` (n,)
+        their shares of the flux. Pixels of 0.5 deg resolve the shadows.
+        """
+        sky, share = np.asarray(directions, dtype=float), np.asarray(fractions, dtype=float)
+        ids, weights = np.asarray(detectors), np.asarray(weights, dtype=float)
+        if not (np.isfinite(sky).all() and np.isfinite(share).all()):
+            raise ValueError("a source's position or sky template is not finite")
+        self.check(attitude.ijd, ids)
+        sky, share = sky[share != 0], share[share != 0]
+        rows, values = [np.empty(0, dtype=int)], [np.empty((0, len(ids), weights.shape[1]))]
+        step = max(1, CHUNK // max(1, len(sky), len(ids) * self.n_basis))
+        for start in range(0, len(attitude), step):
+            seen, shadows = self._summed_shadows(attitude[start : start + step], sky, share, ids)
+            rows.append(start + seen)
+            flat = shadows.reshape(-1, self.n_basis) @ weights
+            values.append(flat.reshape(len(seen), len(ids), weights.shape[1]))
+        return np.concatenate(rows), np.concatenate(values)
+
+    def _summed_shadows(
+        self, attitude: Attitude, sky: np.ndarray, share: np.ndarray, detectors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The exposures that see any pixel, and their shadows summed over the pixels."""
+        in_view = attitude.axes[:, 0] @ sky.T > np.cos(np.radians(self.max_offset))
+        exposure, pixel = np.nonzero(in_view)
+        rows, slot = np.unique(exposure, return_inverse=True)
+        total = np.zeros((len(rows), len(detectors), self.n_basis))
+        step = max(1, CHUNK // max(1, len(detectors) * self.n_basis))
+        for start in range(0, len(exposure), step):
+            part = slice(start, start + step)
+            local = np.einsum("nij,nj->ni", attitude.axes[exposure[part]], sky[pixel[part]])
+            shadows = self.shadows(local, attitude.ijd[exposure[part]], detectors)
+            slots, first = np.unique(slot[part], return_index=True)
+            total[slots] += np.add.reduceat(shadows * share[pixel[part], None, None], first)
+        seen = total.any(axis=(1, 2))
+        return rows[seen], total[seen]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __str__(self) -> str:
+        return self.description
+
+
+def checked_edges(energy_edges: ArrayLike, low: float, high: float, name: str) -> np.ndarray:
+    """Band edges in keV as an array, if they rise and lie between ``low`` and ``high``."""
+    edges = np.asarray(energy_edges, dtype=float)
+    if edges.ndim != 1 or edges.size < 2 or not np.all(np.diff(edges) > 0):
+        raise ValueError("energy edges must be two or more rising numbers")
+    if edges[0] < low * (1 - 1e-6) or edges[-1] > high * (1 + 1e-6):
+        raise ValueError(
+            f"{name} covers {low:g}-{high:g} keV, not {edges[0]:g}-{edges[-1]:g} keV: "
+            "choose energy edges within it"
+        )
+    return edges
