@@ -12,6 +12,8 @@ LIMITS = {
     "rows": 400_000_000,
     "light-curve rows": 50_000_000,
     "unpacked bytes": 16 * 1024**3,
+    "bytes of FITS header": 16 * 1024**2,
+    "bytes of text": 2 * 1024**3,
     "bytes of YAML": 64 * 1024**2,
     "levels of YAML nesting": 30,
     "YAML aliases": 10_000,
