@@ -34,6 +34,9 @@ class CountsModel:
         ``background``, is fitted for each label. None if ``background`` holds the pattern.
     offset : `~numpy.ndarray` or None
         Known counts, (N, D).
+    off_axis : `~numpy.ndarray` or None
+        Each source's angle from the pointing axis in degrees, (N, K). With it, automatic
+        systematics tell a response that fades wrongly off axis from real variability.
     """
 
     counts: np.ndarray
@@ -42,6 +45,7 @@ class CountsModel:
     background: np.ndarray
     groups: np.ndarray | None = None
     offset: np.ndarray | None = None
+    off_axis: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         mask = np.asarray(self.mask, dtype=bool)
@@ -59,6 +63,9 @@ class CountsModel:
             if groups.shape != shape[:1] or groups.dtype.kind not in "iu":
                 raise ValueError(f"groups must be {shape[0]} integers, one for each exposure")
             object.__setattr__(self, "groups", groups)
+        expected = (shape[0], self.n_sources)
+        if self.off_axis is not None and np.shape(self.off_axis) != expected:
+            raise ValueError(f"off_axis has shape {np.shape(self.off_axis)}, not {expected}")
 
     @property
     def n_sources(self) -> int:
