@@ -1,0 +1,83 @@
+"""What the command prints: our notes, and errors as one line."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+
+PACKAGE = "gammapy_spiseg"
+
+
+def one_line(error: BaseException) -> str:
+    """Describe an error in one line, saying so if it is not of a kind that bad input raises."""
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    elif isinstance(error, OSError | ValueError):
+        text = str(error)
+    elif isinstance(error, MemoryError):
+        text = "out of memory; select fewer pointings, bands or sources"
+    else:
+        text = f"unexpected {type(error).__name__}: {error} (--verbose shows where)"
+    return printable(text)
+
+
+def printable(text: str) -> str:
+    """One line without control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+
+
+class _Notes(logging.Handler):
+    """Prints each sentence once, however many bands repeat it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = printable(record.getMessage())
+        if text not in self._said:
+            self._said.add(text)
+            click.echo(f"Warning: {text}" if record.levelno >= logging.WARNING else text, err=True)
+
+
+@contextmanager
+def show_notes(level: int) -> Iterator[None]:
+    """Print this package's log from ``level`` up; other libraries' only at the debug level."""
+    root, ours = logging.getLogger(), logging.getLogger(PACKAGE)
+    verbose = level <= logging.DEBUG
+    handler = _Notes()
+    if not verbose:
+        handler.addFilter(logging.Filter(PACKAGE))
+    previous = ours.level
+    ours.setLevel(level)
+    root.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            if not verbose:
+                warnings.simplefilter("ignore")
+            yield
+    finally:
+        root.removeHandler(handler)
+        ours.setLevel(previous)
+
+
+@contextmanager
+def announce_compilation() -> Iterator[None]:
+    """Explain the wait when numba finds no cached code."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, event: object) -> None:
+            logging.getLogger(__name__).info(
+                "Compiling the numerical core. This takes a minute or two, on the first run only."
+            )
+
+        def on_end(self, event: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

@@ -1,0 +1,1 @@
+"""Surveys: many fields and bands, each saved as it finishes."""
