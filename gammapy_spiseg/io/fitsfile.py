@@ -23,6 +23,7 @@ __all__ = [
     "is_fits",
     "open_bytes",
     "open_fits",
+    "read_headers",
     "stamp_version",
 ]
 
@@ -59,6 +60,19 @@ def is_fits(path: str | os.PathLike[str]) -> bool:
         return stream.read(9) == b"SIMPLE  ="
 
 
+def read_headers(path: str | os.PathLike[str]) -> Iterator[fits.Header]:
+    """The headers of a FITS file one by one, without holding any of its data."""
+    with open_bytes(path) as stream:
+        block = _first_block(stream, path)
+        while block.startswith((b"SIMPLE  =", b"XTENSION=")):
+            text = io.BytesIO()
+            size = _data_size(_copy_header(block, stream, text, path), path)
+            check_limit("unpacked bytes", stream.tell() + size, path)
+            yield fits.Header.fromstring(text.getvalue())
+            stream.seek(size + -size % _BLOCK, os.SEEK_CUR)
+            block = stream.read(_BLOCK)
+
+
 @contextmanager
 def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
     """Open a FITS file, gzipped or not, having checked that it is whole and within the limits.
@@ -87,12 +101,17 @@ def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
         yield hdus
 
 
-def _read_whole_hdus(stream: IO[bytes], path: object) -> io.BytesIO:
-    """Copy the file HDU by HDU, so that each declared size is checked before it is unpacked."""
-    content = io.BytesIO()
+def _first_block(stream: IO[bytes], path: object) -> bytes:
     block = stream.read(_BLOCK)
     if not block.startswith(b"SIMPLE  ="):
         raise ValueError(f"{path}: {'not a FITS file' if block else 'the file is empty'}")
+    return block
+
+
+def _read_whole_hdus(stream: IO[bytes], path: object) -> io.BytesIO:
+    """Copy the file HDU by HDU, so that each declared size is checked before it is unpacked."""
+    content = io.BytesIO()
+    block = _first_block(stream, path)
     while True:
         sizes = _copy_header(block, stream, content, path)
         size = _data_size(sizes, path)
