@@ -99,6 +99,8 @@ class TextTable:
         Comments, titles and footers, without the comment sign.
     separator : str or None
         None if cells are separated by blanks.
+    has_header_row : bool
+        Whether ``names`` come from a row of the table, and not from a comment.
     """
 
     where: str
@@ -108,6 +110,7 @@ class TextTable:
     lines: list[int]
     comments: list[str]
     separator: str | None
+    has_header_row: bool = False
 
     @cached_property
     def n_columns(self) -> int:
@@ -190,7 +193,8 @@ def split_table(text: str, where: object) -> TextTable:
     width = _usual_width([row for _, row in data[:_SAMPLE]])
     commented = [_split(line, separator) for number, line in remarks if number < data[0][0]]
     names, units = _header(above, width, separator, commented=False)
-    if names is None:
+    has_header_row = names is not None
+    if not has_header_row:
         names, units = _header(commented, width, separator, commented=True)
     cells = [row for _, row in data]
     # Empty columns at the left: a table drawn with bars, or set off from a sheet's corner.
@@ -198,7 +202,8 @@ def split_table(text: str, where: object) -> TextTable:
         cells = [row[1:] for row in cells]
         names, units = names and names[1:], units and units[1:]
     comments = [line.strip(' \t,;"') for _, line in sorted(remarks + body[:first] + body[last:])]
-    return TextTable(str(where), names, units, cells, [n for n, _ in data], comments, separator)
+    lines = [number for number, _ in data]
+    return TextTable(str(where), names, units, cells, lines, comments, separator, has_header_row)
 
 
 def _split(line: str, separator: str | None) -> list[str]:
@@ -265,9 +270,9 @@ def _data_span(rows: list[list[str]], separator: str | None) -> tuple[int, int]:
     width = _usual_width(sample)
     for i in range(min(first + 10, len(rows) - 1)):
         # All that follows a full header is data, however faulty; all before it is not.
-        if not n_values(rows[i]) and sum(map(bool, rows[i])) >= min(width, usual + words):
-            if i <= first or not any(count >= usual for count in counts[:i]):
-                first = i + 1
+        full = not n_values(rows[i]) and sum(map(bool, rows[i])) >= min(width, usual + words)
+        if full and (i <= first or not any(count >= usual for count in counts[:i])):
+            first = i + 1
     while first < len(rows) and not n_values(rows[first]):
         first += 1
     last = len(rows)
