@@ -1,0 +1,81 @@
+"""Take out the steps that the response's errors could have caused.
+
+The search treats those errors as noise, which averages down in long bins. They do not: two
+visits with different offsets can differ by a few per cent, however long they last.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .counting import CountsFit
+from .edits import edit_chi2
+from .solver import solve
+from .systematics import repeats
+
+__all__ = ["prune_steps"]
+
+# The error of a bin's flux against the source's other bins, in units of the shape error. An
+# error that is random over the 19 detectors gives a third at one offset, and less in a dither.
+_GAIN_ERROR = 0.25
+
+
+def prune_steps(
+    fits: Sequence[CountsFit], starts: np.ndarray, penalty: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """Merge bins until every step is worth its penalty with coherent errors counted.
+
+    Parameters
+    ----------
+    fits : list of `~gammapy_spiseg.core.counting.CountsFit`
+        The bands' fits on ``starts``.
+    starts : `~numpy.ndarray`
+        The sources' bins, (N, K).
+    penalty : `~numpy.ndarray`
+        Shape (K,).
+    kept : `~numpy.ndarray`
+        True for the starts that must stay, each source's first among them, (N, K).
+    """
+    starts = starts.copy()
+    suspect = np.zeros(len(penalty), bool)
+    while (starts & ~kept).any():
+        plain, coherent = np.sum([_step_chi2(fit, starts) for fit in fits], axis=0)
+        weak = starts & ~kept & (coherent < penalty)
+        # Where response errors change no verdict, the search's own stands.
+        suspect |= (weak & (plain >= penalty)).any(axis=0)
+        weak &= suspect
+        if not weak.any():
+            break
+        for j in np.flatnonzero(weak.any(axis=0)):
+            rows = np.flatnonzero(starts[:, j])
+            worth = np.where(weak[rows, j], coherent[rows, j], np.inf)
+            # A merger changes the steps on either side, so those wait for the next round.
+            padded = np.concatenate([[np.inf], worth, [np.inf]])
+            starts[rows[(worth < padded[:-2]) & (worth <= padded[2:])], j] = False
+    return starts
+
+
+def _step_chi2(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
+    """Each step's square in sigmas, without and with coherent errors: shape (2, N, K)."""
+    k = starts.shape[1]
+    solution = solve(fit.solution.problem, np.hstack([starts, fit.solution.starts[:, k:]]))
+    design = solution.problem.design
+    bins = solution.index[design.exposure, design.component]
+    old_bins = fit.solution.index[design.exposure, design.component]
+    # The response errors' share of a merged bin's variance is the mean of its parts'.
+    share = (fit.scatter_variance / fit.solution.variance)[old_bins] * solution.problem.information
+    scatter = solution.variance * np.bincount(bins, share) / solution.information
+    extra = scatter * (repeats(np.bincount(bins)) - 1)
+    extra += (_GAIN_ERROR * fit.systematic * solution.flux) ** 2
+
+    later = np.setdiff1d(np.arange(solution.offsets[k]), solution.offsets)
+    where = solution.first[later], solution.component[later]
+    plain = edit_chi2(solution)[where]
+    square = (solution.flux[later] - solution.flux[later - 1]) ** 2
+    total = square + plain * (extra[later] + extra[later - 1])
+    result = np.zeros((2, *starts.shape))
+    result[0][where] = plain
+    result[1][where] = plain * square / np.where(total > 0, total, 1.0)
+    return result
