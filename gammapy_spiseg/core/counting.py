@@ -20,6 +20,8 @@ from .systematics import (
     mean_off_axis,
     repeats,
     source_power,
+    spill,
+    sure_square,
 )
 
 __all__ = ["CountsFit", "CountsModel", "fit_counts"]
@@ -251,6 +253,8 @@ class CountsFit:
         """Each bin's error from the response; infinite where undetermined."""
         own = self._scale_errors * self.solution.flux
         variance = self.scatter_variance * repeats(self.n_exposures) + own**2
+        if self.systematic:
+            variance += self.systematic**2 * spill(self.solution, self.model.n_sources)
         return np.where(self.solution.determined, np.sqrt(variance), np.inf)
 
     @property
@@ -318,18 +322,22 @@ class CountsFit:
         solution = self.solution
         w = np.asarray(weights, dtype=float)
         w = w[:, None] if w.ndim == 1 else w
-        variance = np.sum(w * solution.covariance_times(w), axis=0)
-        scatter, n_repeats = np.zeros(len(variance)), np.ones(len(variance))
+        covariance = solution.covariance_times(w)
+        variance = np.sum(w * covariance, axis=0)
+        scatter = np.zeros(len(variance))
+        coherent = ((self._scale_errors * solution.flux) @ w) ** 2
         if self.systematic:
             scatter = _share(variance, np.sum(w * self._nudged.covariance_times(w), axis=0))
-            n_repeats = repeats(self._count_exposures(w))
-        own = (self._scale_errors * solution.flux) @ w
+            coherent += scatter * repeats(self._count_exposures(w))
+            ratio = sure_square(solution, self.model.n_sources) / solution.variance
+            spilt = ratio @ (covariance**2 * (w == 0)) / np.where(variance > 0, variance, 1.0)
+            coherent += self.systematic**2 * spilt
         # The same test as for one bin: against the variance if all else were known.
         known = (variance > 0) & (variance < 1e8 * (1 / solution.information) @ w**2)
         results = (
             np.where(known, solution.flux @ w, np.nan),
             np.sqrt(np.where(known, variance - scatter, np.inf)),
-            np.sqrt(np.where(known, scatter * n_repeats + own**2, np.inf)),
+            np.sqrt(np.where(known, coherent, np.inf)),
         )
         value, stat, sys = (float(r[0]) if np.ndim(weights) == 1 else r for r in results)
         return value, stat, sys
@@ -370,8 +378,8 @@ class CountsFit:
             )
         if errors.fade:
             notes.append(
-                f"Bright sources change by {100 * errors.fade:+.2f} +- {100 * errors.fade_error:.2f} "
-                "% for each degree off axis, beyond what the response says. The light curves "
+                f"Bright sources change by {errors.fade:+.2%} +- {errors.fade_error:.2%} "
+                "for each degree off axis, beyond what the response says. The light curves "
                 "allow for it; its effect on the mean fluxes is in the systematic errors."
             )
         if self._level_is_noisy:

@@ -13,7 +13,7 @@ import numpy as np
 from .counting import CountsFit
 from .edits import edit_chi2
 from .solver import solve
-from .systematics import repeats
+from .systematics import repeats, spill
 
 __all__ = ["prune_steps"]
 
@@ -68,7 +68,7 @@ def _step_chi2(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
     share = (fit.scatter_variance / fit.solution.variance)[old_bins] * solution.problem.information
     scatter = solution.variance * np.bincount(bins, share) / solution.information
     extra = scatter * (repeats(np.bincount(bins)) - 1)
-    extra += (_GAIN_ERROR * fit.systematic * solution.flux) ** 2
+    extra += (_GAIN_ERROR * fit.systematic) ** 2 * (solution.flux**2 + spill(solution, k))
 
     later = np.setdiff1d(np.arange(solution.offsets[k]), solution.offsets)
     where = solution.first[later], solution.component[later]

@@ -11,14 +11,24 @@ from .design import Design
 from .model import CountsModel
 from .solver import Solution
 
-__all__ = ["ResponseErrors", "estimate_errors", "mean_off_axis", "repeats", "source_power", "tilt"]
+__all__ = [
+    "ResponseErrors",
+    "estimate_errors",
+    "mean_off_axis",
+    "leverage",
+    "repeats",
+    "source_power",
+    "spill",
+    "sure_square",
+    "tilt",
+]
 
 #: A misfit that needs more than this is not the response's: a source is missing, most likely.
 MAX_SHAPE = 0.15
 _MAX_FADE = 0.1
-# The points of the standard dither. The same offset has the same error, so errors average down
-# over this many exposures and no further.
-_DISTINCT_OFFSETS = 25
+# Like offsets have like errors, so these average down over this many exposures and no further.
+# Set from what wrong mask distances, detector sizes and rotations leak into empty sky.
+_DISTINCT_OFFSETS = 10
 # In sigmas: the evidence needed for each error, and the most that one exposure may give.
 _SHAPE_EVIDENCE = 2.5
 _FADE_EVIDENCE = 3.0
@@ -63,9 +73,26 @@ def source_power(sources: Design, solution: Solution) -> np.ndarray:
     return np.bincount(sources.exposure, _entry_power(sources, solution), sources.shape[0])
 
 
+def sure_square(solution: Solution, n_sources: int) -> np.ndarray:
+    """The square of each source bin's flux, (B,), less 3 sigma: noise is no evidence of counts."""
+    square = np.maximum(solution.flux**2 - 9 * solution.variance, 0.0)
+    return square * (solution.component < n_sources)
+
+
+def spill(solution: Solution, n_sources: int) -> np.ndarray:
+    """The square of the flux whose response errors can pass into each bin, (B,).
+
+    A wrong response blurs or moves a source, and hands a part of it to those that it is
+    correlated with.
+    """
+    ratio = sure_square(solution, n_sources) / solution.variance
+    squares = solution.covariance.power(2)
+    squares.setdiag(0.0)
+    return squares @ ratio / solution.variance
+
+
 def _entry_power(sources: Design, solution: Solution) -> np.ndarray:
-    # A flux within 3 sigma of zero is no evidence of counts, however large.
-    square = np.append(np.maximum(solution.flux**2 - 9 * solution.variance, 0.0), 0.0)
+    square = sure_square(solution, sources.shape[2])
     bins = solution.index[sources.exposure, sources.component]
     return square[bins] * _dot(sources.values, sources.values) / sources.shape[1]
 
@@ -83,7 +110,7 @@ def mean_off_axis(model: CountsModel) -> np.ndarray:
 
 
 def tilt(model: CountsModel, fade: float) -> Design:
-    """The sources' design with a ``fade`` about each one's mean angle, which keeps its mean flux."""
+    """The sources' design with a ``fade`` about each one's mean angle, so its mean flux stays."""
     sources = model.sources
     if model.off_axis is None or not fade:
         return sources

@@ -10,7 +10,7 @@ import numpy as np
 
 from .counting import CountsFit
 from .solver import Solution
-from .systematics import repeats
+from .systematics import repeats, sure_square
 
 __all__ = ["Trials", "trial_sources"]
 
@@ -78,12 +78,16 @@ def trial_sources(
         for data, bins, matrix in blocks:
             shared[bins] += matrix @ trials[:, data].T
         alone = np.einsum("ti,ti->t", trials, trials)
-        left = alone - np.einsum("bt,bt->t", shared, fit.solution.covariance_times(shared))
+        taken = fit.solution.covariance_times(shared)
+        left = alone - np.einsum("bt,bt->t", shared, taken)
         left = np.where(left > _ABSORBED * alone, left, np.nan)
         variance = 1 / left
         if fit.systematic:
             share = (trials**2 @ response_share) / np.where(alone > 0, alone, 1.0)
             variance *= 1 + share * (repeats(n_seen) - 1)
+            correlation2 = taken**2 / (taken**2 + np.outer(fit.solution.variance, left))
+            bright = sure_square(fit.solution, fit.model.n_sources)
+            variance += fit.systematic**2 * (bright @ correlation2)
         results.append(np.array([trials @ residuals / left, np.sqrt(variance)]))
     return Trials(*np.hstack(results))
 

@@ -10,6 +10,7 @@ from gammapy_spiseg.instrument.attitude import Attitude, unit_vector
 from gammapy_spiseg.instrument.shadow import ShadowResponse
 
 DETECTORS = np.arange(19)
+CENTRE = np.array([30.0, 0.0])
 # In 25-50 keV an exposure has about 4,300 background counts a detector, and the Crab adds 43 %
 # to a lit one. Fluxes here are in Crab.
 BACKGROUND = 4300.0
@@ -40,16 +41,16 @@ class Sky:
 
     def __post_init__(self):
         n = len(self.pointings)
-        self.attitude = Attitude.from_sun(np.full(n, 1200.0), *(self.pointings + (30, 0)).T)
+        self.attitude = Attitude.from_sun(np.full(n, 1200.0), *(self.pointings + CENTRE).T)
         self.sources = Design.from_columns([self.column(p) for p in self.positions], n, 19)
-        directions = unit_vector(*(np.reshape(self.positions, (-1, 2)) + (30, 0)).T)
+        directions = unit_vector(*(np.reshape(self.positions, (-1, 2)) + CENTRE).T)
         self.off_axis = self.attitude.offset(directions)
 
     def column(self, position):
         """The exposures that see a source of 1 Crab, and its counts in them."""
         weights = self.response.matrix([25, 50])[1].mean(axis=1)
         weights *= CRAB_TO_BACKGROUND * self.background / weights[0, 0]
-        direction = unit_vector(position[0] + 30, position[1])
+        direction = unit_vector(*(CENTRE + position))
         rows, values = self.response.project(self.attitude, direction, DETECTORS, weights)
         return rows, values[..., 0]
 
