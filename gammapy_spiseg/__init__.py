@@ -1,1 +1,59 @@
 """INTEGRAL/SPI light curves in Gammapy, with time bins found from the data."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import _registration
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from .datasets import SPIBackground, SPIDataset, StepTemporalModel
+    from .datasets.simulate import simulate_dataset
+    from .estimators import FieldResult, LightCurveSegmentationEstimator
+    from .io.catalog import find_source, point_source, read_catalog
+    from .io.lightcurves import read_lightcurve
+
+# Each name is imported when first used: most of them need Gammapy, which takes seconds.
+_HOMES = {
+    "FieldResult": ".estimators",
+    "LightCurveSegmentationEstimator": ".estimators",
+    "SPIBackground": ".datasets",
+    "SPIDataset": ".datasets",
+    "StepTemporalModel": ".datasets",
+    "find_source": ".io.catalog",
+    "point_source": ".io.catalog",
+    "read_catalog": ".io.catalog",
+    "read_lightcurve": ".io.lightcurves",
+    "simulate_dataset": ".datasets.simulate",
+}
+
+__all__ = [
+    "FieldResult",
+    "LightCurveSegmentationEstimator",
+    "SPIBackground",
+    "SPIDataset",
+    "StepTemporalModel",
+    "__version__",
+    "find_source",
+    "point_source",
+    "read_catalog",
+    "read_lightcurve",
+    "simulate_dataset",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(_HOMES[name], __name__), name)
+    _registration.register(value)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+_registration.register_lazily()

@@ -1,0 +1,64 @@
+"""A dataset's channels summed into one band, in the form that the core fits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from gammapy.modeling.models import SkyModel
+
+from ..core.design import Design
+from ..core.model import CountsModel
+from .background import SPIBackground, pattern_groups, unit_background
+from .evaluator import Column, Evaluator
+from .templates import point_direction
+
+__all__ = ["Band", "to_kev"]
+
+
+def to_kev(energy: Any) -> np.ndarray:
+    """Energies as floats in keV, which plain numbers are taken to be."""
+    return np.asarray(u.Quantity(energy, "keV").value, dtype=float)
+
+
+class Band:
+    """The channels between two channel edges (keV).
+
+    Channels that ``mask`` (N, D, C) leaves out altogether are left out of the counts and of the
+    response alike. A datum is used only if all the other channels have it.
+    """
+
+    def __init__(self, evaluator: Evaluator, mask: np.ndarray, low: float, high: float) -> None:
+        self.evaluator, self.observation = evaluator, evaluator.observation
+        first, last = self.observation.edge_indices([low, high])
+        self.edges = self.observation.energy_edges[first : last + 1]
+        self.used = mask[..., first:last].any(axis=(0, 1))
+        self.channels = first + np.flatnonzero(self.used)
+        self.mask = mask[..., self.channels].all(axis=2)
+        if not (self.used.any() and self.mask.any()):
+            raise ValueError(f"{self.observation.label}: no usable data in {low:g}-{high:g} keV")
+        if self.used.all():
+            self.edges, self.used = self.edges[[0, -1]], self.used[:1]
+
+    def counts_model(self, sources: Sequence[SkyModel], background: SPIBackground) -> CountsModel:
+        """The band's counts, with each source's counts per photon/cm2/s in the band."""
+        data = self.observation
+        columns = [self.evaluator.band_counts(source, self.edges, self.used) for source in sources]
+        off_axis = np.zeros((len(data), len(sources)), dtype=np.float32)
+        for angles, source in zip(off_axis.T, sources, strict=True):
+            if (direction := point_direction(source.spatial_model)) is not None:
+                angles[:] = data.attitude.offset(direction)
+        return CountsModel(
+            counts=data.counts[..., self.channels].sum(axis=2),
+            mask=self.mask,
+            sources=Design.from_columns(columns, *self.mask.shape),
+            background=unit_background(background, data, self.channels, self.mask),
+            groups=pattern_groups(background, data),
+            off_axis=off_axis,
+        )
+
+    def direction_columns(self, directions: np.ndarray) -> Iterator[Column]:
+        """As a source's column, for points at these unit vectors with the default spectrum."""
+        return self.evaluator.trial_counts(directions, self.edges, self.used)

@@ -1,0 +1,217 @@
+"""From a Gammapy sky model to counts in each exposure, detector and channel."""
+
+from __future__ import annotations
+
+import logging
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self
+
+import astropy.units as u
+import numpy as np
+from gammapy.modeling.models import SkyModel
+
+from ..instrument import Response
+from ..io.catalog import default_spectrum
+from ..io.observation import Observation
+from .templates import point_direction, sky_cells, spatial_key
+from .temporal import mean_norm
+
+__all__ = ["Column", "Evaluator", "Shadows"]
+
+log = logging.getLogger(__name__)
+
+FLUX_UNIT = u.Unit("cm-2 s-1")
+_CACHE_BYTES = 400e6
+_NO_FLUX = 1e-200
+
+# The exposures that see a source, shape (n,), and its counts there, shape (n, D, ...).
+Column = tuple[np.ndarray, np.ndarray]
+
+
+class Shadows(NamedTuple):
+    """The terms of the response for one shape on the sky, times the live time."""
+
+    rows: np.ndarray
+    values: np.ndarray  # (n, D, n_basis)
+    total: u.Quantity  # the spatial model's integral over the sky
+
+
+class _Cache(OrderedDict):
+    """Shadows by `spatial_key`, oldest use first. Copies share it, and pickles leave it out."""
+
+    size = 0
+
+    def keep(self, key: Hashable, shadows: Shadows) -> None:
+        self[key] = shadows
+        # The constant stands for the bookkeeping, so that empty entries are bounded too.
+        self.size += shadows.values.nbytes + 2000
+        while self.size > _CACHE_BYTES and len(self) > 1:
+            self.size -= self.popitem(last=False)[1].values.nbytes + 2000
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+
+class Evaluator:
+    """Folds sources with the response, for one observation.
+
+    Parameters
+    ----------
+    observation : `~gammapy_spiseg.io.observation.Observation`
+    response : `~gammapy_spiseg.instrument.Response`
+    """
+
+    def __init__(self, observation: Observation, response: Response) -> None:
+        self.observation, self.response = observation, response
+        self._shadows = _Cache()
+        self._matrices: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def on_channels(self, observation: Observation) -> Evaluator:
+        """The evaluator for other counts or channels of the same exposures, sharing the shadows."""
+        other = Evaluator(observation, self.response)
+        other._shadows = self._shadows
+        return other
+
+    def matrix(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`Response.matrix` for these edges (keV)."""
+        key = edges.tobytes()
+        if key not in self._matrices:
+            self._matrices[key] = self.response.matrix(edges)
+        return self._matrices[key]
+
+    def shadows(self, source: SkyModel, energy: float | None = None) -> Shadows:
+        """A source's shadows; ``energy`` (keV) is for a shape that depends on it."""
+        key = spatial_key(source), energy
+        if key not in self._shadows:
+            with _naming(source):
+                point = point_direction(source.spatial_model)
+                if point is None:
+                    directions, fractions, total = sky_cells(source.spatial_model, energy)
+                else:
+                    directions, fractions, total = point[None], np.ones(1), 1 * u.one
+                column = self._project(directions, fractions, np.eye(self.response.n_basis))
+            self._shadows.keep(key, Shadows(*column, total))
+        self._shadows.move_to_end(key)
+        return self._shadows[key]
+
+    def _project(self, directions: np.ndarray, fractions: Any, weights: np.ndarray) -> Column:
+        data = self.observation
+        rows, rates = self.response.project_many(
+            data.attitude, directions, fractions, data.detectors, weights
+        )
+        return rows, rates * data.livetime[rows, :, None]
+
+    def in_view(self, source: SkyModel) -> bool:
+        """Whether the source gives counts in any live detector."""
+        edges = self.observation.energy_edges
+        changes = source.spatial_model is not None and source.spatial_model.is_energy_dependent
+        shadows = self.shadows(source, np.sqrt(edges[0] * edges[1]) if changes else None)
+        return bool(shadows.values.any())
+
+    def counts(self, source: SkyModel) -> Column:
+        """A source's counts in each channel, shape (n, D, C), as its model predicts them."""
+        rows, counts, _ = self._fold(source, self.observation.energy_edges, source.spectral_model)
+        return rows, counts * self.temporal_norm(source)[rows, None, None]
+
+    def total_counts(self, sources: Iterable[SkyModel]) -> np.ndarray:
+        """The sum of the sources' `counts`, shape (N, D, C)."""
+        total = np.zeros(self.observation.counts.shape)
+        for source in sources:
+            if self.in_view(source):
+                rows, counts = self.counts(source)
+                total[rows] += counts
+        return total
+
+    def temporal_norm(self, source: SkyModel) -> np.ndarray:
+        """The mean of a source's temporal model in each exposure."""
+        table = self.observation.pointings
+        if source.temporal_model is None:
+            return np.ones(len(table))
+        with _naming(source):
+            return mean_norm(source.temporal_model, table["tstart"].data, table["tstop"].data)
+
+    def band_counts(self, source: SkyModel, edges: np.ndarray, used: np.ndarray) -> Column:
+        """Counts, shape (n, D), in the ``used`` channels between ``edges`` (keV).
+
+        They are for one photon/cm2/s over all of ``edges``, so only the shape of the source's
+        spectrum matters.
+        """
+        rows, counts, flux = self._shape(source, edges, lambda flux: flux.sum(keepdims=True))
+        return rows, counts[..., used].sum(axis=2) / flux.sum()
+
+    def channel_counts(self, source: SkyModel, plain: bool = False) -> Column:
+        """Counts, shape (n, D, C), for one photon/cm2/s in each channel.
+
+        If ``plain``, the default spectrum stands in for the source's own.
+        """
+        edges = self.observation.energy_edges
+        rows, counts, flux = self._shape(source, edges, lambda flux: flux, plain)
+        return rows, counts / flux
+
+    def _shape(
+        self, source: SkyModel, edges: np.ndarray, divisor: Callable, plain: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`_fold`, with the default spectrum if the source's own gives nothing to divide by."""
+        if not plain:
+            rows, counts, flux = self._fold(source, edges, source.spectral_model, check=False)
+            if np.isfinite(counts.sum()) and (np.abs(divisor(flux)) > _NO_FLUX).all():
+                return rows, counts, flux
+            log.info(
+                f"source {source.name!r}: its spectrum has no flux somewhere in "
+                f"{edges[0]:g}-{edges[-1]:g} keV, so the default spectrum's shape is assumed"
+            )
+        return self._fold(source, edges, default_spectrum(), check=False)
+
+    def _fold(
+        self, source: SkyModel, edges: np.ndarray, spectrum: Any, check: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Exposures, counts (n, D, band) and each band's flux; in any one unit unless checked."""
+        weights, flux = self._weights(spectrum, edges)
+        if source.spatial_model is not None and source.spatial_model.is_energy_dependent:
+            parts = [self.shadows(source, e) for e in np.sqrt(edges[:-1] * edges[1:])]
+            rows = np.unique(np.concatenate([part.rows for part in parts]))
+            counts = np.zeros((len(rows), len(self.observation.detectors), len(parts)))
+            for band, part in enumerate(parts):
+                counts[np.searchsorted(rows, part.rows), :, band] = part.values @ weights[:, band]
+            total = u.Quantity([part.total for part in parts])
+        else:
+            rows, values, total = self.shadows(source)
+            counts = values.reshape(-1, len(weights)) @ weights
+            counts = counts.reshape(*values.shape[:2], len(flux))
+        scale = (total * flux.unit).to_value(FLUX_UNIT) if check else total.value
+        return rows, counts * scale, flux.value * scale
+
+    def _weights(self, spectrum: Any, edges: np.ndarray) -> tuple[np.ndarray, u.Quantity]:
+        """The weights of the response's terms, shape (n_basis, band), and each band's flux."""
+        true_edges, matrix = self.matrix(edges)
+        grid = np.union1d(true_edges, edges)
+        with np.errstate(all="ignore"):
+            flux = spectrum.integral(grid[:-1] * u.keV, grid[1:] * u.keV)
+        true_flux, band_flux = (
+            np.add.reduceat(np.append(flux.value, 0.0), np.searchsorted(grid, bins))[:-1]
+            for bins in (true_edges, edges)
+        )
+        return true_flux @ matrix, band_flux * flux.unit
+
+    def trial_counts(
+        self, directions: np.ndarray, edges: np.ndarray, used: np.ndarray
+    ) -> Iterator[Column]:
+        """As `band_counts`, for points with the default spectrum; nothing is cached."""
+        weights, flux = self._weights(default_spectrum(), edges)
+        weights = weights[:, used].sum(axis=1, keepdims=True) / flux.value.sum()
+        for direction in directions:
+            rows, counts = self._project(direction[None], [1.0], weights)
+            yield rows, counts[..., 0]
+
+
+@contextmanager
+def _naming(source: SkyModel) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"source {source.name!r}: {error}") from error
