@@ -1,0 +1,148 @@
+"""Opening whatever holds light curves, as one sheet for each source and band that has its own."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Column, Table
+
+from ..fitsfile import check_version, is_fits, open_fits
+from ..limits import check_limit
+from ..text import is_null, read_text
+from .columns import find_roles, kind_of_name, listed
+from .sheet import Sheet
+from .textfile import text_sheet
+
+__all__ = ["open_sheets"]
+
+_SWIFT_EPOCH = 51910 + 7.4287037e-4  # MJD (TT)
+_TJD_ZERO = 40000.0
+
+
+def open_sheets(origin: Any, columns: Mapping[str, str | int] | None) -> list[Sheet]:
+    """The sheets of a file, a table, a time series or flux points."""
+    if isinstance(origin, str | os.PathLike):
+        where = os.fspath(origin)
+        if is_fits(origin):
+            sheets = _fits_sheets(where, bool(columns))
+        else:
+            chosen = "rate" in (columns or {}) and bool({"time", "time_min"} & set(columns or {}))
+            sheets = [text_sheet(read_text(origin), where, rate_is_chosen=chosen)]
+    elif isinstance(origin, Table):
+        sheets = [Sheet.from_table(origin, str(origin.meta.get("origin", "the table")))]
+    elif hasattr(origin, "to_table") and hasattr(origin, "geom"):
+        sheets = [_flux_points_sheet(origin)]
+    else:
+        raise TypeError(
+            f"a light curve is a path, a Table, a TimeSeries or FluxPoints, "
+            f"not {type(origin).__name__}"
+        )
+    for sheet in sheets:
+        if version := sheet.keywords.get("SPISEGV", sheet.keywords.get("SPISEG_VERSION")):
+            check_version({"SPISEGV": version}, sheet.where)
+        _mend_header(sheet)
+    return [part for sheet in sheets for part in _split(sheet, find_roles(sheet, columns))]
+
+
+def _flux_points_sheet(points: Any) -> Sheet:
+    if "time" not in points.geom.axes.names:
+        raise ValueError("these flux points have no time axis, so they are not a light curve")
+    table = points.to_table(sed_type="likelihood", format="lightcurve")
+    return Sheet.from_table(table, "the flux points", points.meta)
+
+
+def _fits_sheets(path: str, any_table: bool) -> list[Sheet]:
+    """The tables with a rate or an error, or failing those any with a time or chosen columns."""
+    with open_fits(path) as hdus:
+        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+        kinds = [{kind_of_name(name or "") for name in hdu.columns.names} for hdu in tables]
+        for needed in ({"time", "error"}, {"rate"}, {"time"}, set() if any_table else {"rate"}):
+            if curves := [hdu for hdu, own in zip(tables, kinds, strict=True) if needed <= own]:
+                # Our own files, and others, may follow the curve with tables about it.
+                named = [hdu for hdu in curves if hdu.columns.names == curves[0].columns.names]
+                return [_hdu_sheet(hdu, hdus[0].header, path) for hdu in named]
+        names = listed([hdu.name for hdu in hdus])
+    raise ValueError(f"{path}: no light curve among its extensions ({names})")
+
+
+def _hdu_sheet(hdu: fits.BinTableHDU, primary: fits.Header, path: str) -> Sheet:
+    check_limit("light-curve rows", len(hdu.data), path)
+    table = Table([Column(np.asarray(hdu.data[i.name]), name=i.name) for i in hdu.columns])
+    keywords = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
+        for card in [*primary.cards, *hdu.header.cards]:
+            card.verify("silentfix+ignore")
+            keywords[card.keyword] = card.value
+    sheet = Sheet.from_table(table, path, keywords)
+    sheet.units = [column.unit or "" for column in hdu.columns]
+    return sheet
+
+
+def _mend_header(sheet: Sheet) -> None:
+    """Put right the time keywords that some writers leave out or fill wrongly."""
+    keys, time = set(sheet.keys), sheet.find("time")
+    has_reference = sheet.number("MJDREF", "MJDREFI") is not None
+    if time is None:
+        return
+    if "data_flag" in keys or {"year", "day", "stat_err"} <= keys:
+        _mend_bat(sheet, time, has_reference)
+    elif "rate1" in keys and "TIMEZERI" in sheet.keywords and not has_reference:
+        # XRONOS counts seconds from a truncated JD, whatever TIMEUNIT says.
+        sheet.keywords |= {"MJDREF": _TJD_ZERO, "TIMEUNIT": "d"}
+        sheet.units[time] = "s"
+    elif "rdchi_sq" in keys and (width := sheet.find("timedel")) is not None:
+        sheet.units[width] = sheet.units[width] or "s"
+
+
+def _mend_bat(sheet: Sheet, time: int, has_reference: bool) -> None:
+    if not {"year", "stat_err", "timedel_expo"} & set(sheet.keys) and "BAT" not in (
+        sheet.instrument or ""
+    ):
+        return
+    values = sheet.numbers(time)
+    if np.any(values > 1e8):
+        if not has_reference:
+            sheet.keywords |= {"MJDREF": _SWIFT_EPOCH, "TIMESYS": "TT"}
+        sheet.keywords["TIMEUNIT"] = sheet.units[time] = "s"
+    elif np.all(values[np.isfinite(values)] % 1 == 0):
+        # TIME is the start of the day, although TIMEPIXR says the middle.
+        sheet.keywords["CALENDAR_DAYS"] = True
+    else:
+        return
+    sheet.keywords |= {"TELESCOP": "Swift", "INSTRUME": "BAT", "E_MIN": 15, "E_MAX": 50}
+    if (rate := sheet.find("rate")) is not None:
+        sheet.units[rate] = sheet.units[rate] or "count/cm2/s"
+
+
+def _split(sheet: Sheet, roles: Mapping[str, int]) -> list[Sheet]:
+    """Part a long table whose rows belong to several sources or bands."""
+    source, band = roles.get("source"), roles.get("band")
+    energies = [i for i in (sheet.find("e_min"), sheet.find("e_max")) if i is not None]
+    energies = [i for i in energies if sheet.is_text(i) or sheet.data.columns[i].ndim == 1]
+    columns = [i for i in (source, band, *energies) if i is not None]
+    if not columns:
+        return [sheet]
+    groups: dict[tuple[str, ...], list[int]] = {}
+    previous = [""] * len(columns)
+    for row, cells in enumerate(zip(*map(sheet.text, columns), strict=True)):
+        # A spreadsheet may give a label once, at the top of its rows.
+        previous = [old if is_null(new) else new for old, new in zip(previous, cells, strict=True)]
+        groups.setdefault(tuple(previous), []).append(row)
+    check_limit("sources", len(groups), sheet.where)
+    parts = []
+    for cells, rows in groups.items():
+        label = dict(zip(columns, cells, strict=True))
+        named = {"SRC_NAME": label.get(source), "BAND": label.get(band)}  # type: ignore[arg-type]
+        keywords = sheet.keywords | {key: text for key, text in named.items() if text}
+        notes = list(sheet.notes)
+        parts.append(
+            dataclasses.replace(sheet, rows=np.array(rows), keywords=keywords, notes=notes)
+        )
+    return parts or [sheet]
