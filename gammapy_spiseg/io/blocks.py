@@ -16,8 +16,9 @@ from scipy.special import chdtrc
 
 from ..core.partition import default_width, partition
 from .atomic import atomic_write
-from .fitsfile import fits_text, stamp_version
+from .fitsfile import stamp_version
 from .lightcurves.coverage import MAX_GAP, nearest_row
+from .names import fits_text
 
 __all__ = ["Blocks", "find_blocks", "map_to_exposures"]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 import re
 from collections.abc import Mapping
@@ -190,7 +191,7 @@ def _bands_of(sheet: Sheet, rate: int, error: int, n_pairs: int) -> list[Band]:
     labels, total = _energy_labels(sheet), None
     if size == len(_BAT_SURVEY_EDGES) and "BAT" in (sheet.instrument or ""):
         edges = _BAT_SURVEY_EDGES
-        pairs = [*zip(edges, edges[1:], strict=False), (edges[0], edges[-1])]
+        pairs = [*itertools.pairwise(edges), (edges[0], edges[-1])]
         labels, total = [f"{low}-{high} keV" for low, high in pairs], size - 1
     if len(labels) != size:
         labels = [f"{sheet.names[rate]}[{i}]" for i in range(size)]

@@ -21,7 +21,7 @@ __all__ = ["text_sheet"]
 _DEGREES = r"\s*[=:]\s*([-+]?\d+(?:\.\d*)?)(?![\d:h ]*\d)"
 # What titles and comments tell, under the FITS keyword that would hold it.
 _REMARKS = {
-    "OBJECT": r"light ?curve for (.+)|^(?:target name|source|object)\s*[:=]\s*(.+)|^LAB T +([^(]+)\(",
+    "OBJECT": r"light ?curve for (.+)|^(?:target name|source|object) *[:=](.+)|^LAB T ([^(]+)\(",
     "RA": rf"\bRA{_DEGREES}",
     "DEC": rf"\bDec{_DEGREES}",
     "TELESCOP": r"^telescope\s*[:=]\s*(.+)|^LAB OT (INTEGRAL)",
