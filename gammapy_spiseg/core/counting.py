@@ -330,7 +330,8 @@ class CountsFit:
             scatter = _share(variance, np.sum(w * self._nudged.covariance_times(w), axis=0))
             coherent += scatter * repeats(self._count_exposures(w))
             ratio = sure_square(solution, self.model.n_sources) / solution.variance
-            spilt = ratio @ (covariance**2 * (w == 0)) / np.where(variance > 0, variance, 1.0)
+            beside = ((solution.covariance != 0) @ np.abs(w) > 0) & (w == 0)
+            spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
             coherent += self.systematic**2 * spilt
         # The same test as for one bin: against the variance if all else were known.
         known = (variance > 0) & (variance < 1e8 * (1 / solution.information) @ w**2)

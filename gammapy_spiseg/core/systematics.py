@@ -14,8 +14,8 @@ from .solver import Solution
 __all__ = [
     "ResponseErrors",
     "estimate_errors",
-    "mean_off_axis",
     "leverage",
+    "mean_off_axis",
     "repeats",
     "source_power",
     "spill",
@@ -92,7 +92,7 @@ def spill(solution: Solution, n_sources: int) -> np.ndarray:
 
 
 def _entry_power(sources: Design, solution: Solution) -> np.ndarray:
-    square = sure_square(solution, sources.shape[2])
+    square = np.append(sure_square(solution, sources.shape[2]), 0.0)
     bins = solution.index[sources.exposure, sources.component]
     return square[bins] * _dot(sources.values, sources.values) / sources.shape[1]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .counting import CountsFit
 from .solver import Solution
-from .systematics import repeats, sure_square
+from .systematics import MAX_SHAPE, repeats, sure_square
 
 __all__ = ["Trials", "trial_sources"]
 
@@ -23,13 +23,22 @@ _ABSORBED = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """The flux that each trial source would get if it were added to the fit, and its error.
+    """What each trial source would get if it were added to the fit.
 
-    Both are NaN for a trial that is not seen, or that the fitted components imitate.
+    All is NaN for a trial that is not seen, or that the fitted components imitate.
+
+    Attributes
+    ----------
+    flux, error : `~numpy.ndarray`
+        Its flux, and the total error.
+    delta_chi2 : `~numpy.ndarray`
+        The fall of chi2. This peaks at a missing source's position, whereas the significance's
+        peak is pushed away from a bright neighbour, near which the systematic error grows.
     """
 
     flux: np.ndarray
     error: np.ndarray
+    delta_chi2: np.ndarray
 
     @property
     def significance(self) -> np.ndarray:
@@ -61,9 +70,11 @@ def trial_sources(
     weight = (fit.used / fit.sigma)[rows]
     residuals = fit.residuals[rows].ravel()
     response_share = (1 - fit.variance_stat / fit.sigma**2)[rows].ravel()
+    # A misfit beyond any response's is the work of a missing source, which must stand out.
+    coherent = 0 < fit.systematic != MAX_SHAPE
     blocks = _dense_blocks(fit.solution, rows)
 
-    results = [np.zeros((2, 0))]
+    results = [np.zeros((3, 0))]
     columns = iter(columns)
     size = max(1, _BATCH // max(weight.size, len(fit.solution.flux), 1))
     while batch := list(islice(columns, size)):
@@ -82,13 +93,14 @@ def trial_sources(
         left = alone - np.einsum("bt,bt->t", shared, taken)
         left = np.where(left > _ABSORBED * alone, left, np.nan)
         variance = 1 / left
-        if fit.systematic:
+        if coherent:
             share = (trials**2 @ response_share) / np.where(alone > 0, alone, 1.0)
             variance *= 1 + share * (repeats(n_seen) - 1)
             correlation2 = taken**2 / (taken**2 + np.outer(fit.solution.variance, left))
             bright = sure_square(fit.solution, fit.model.n_sources)
             variance += fit.systematic**2 * (bright @ correlation2)
-        results.append(np.array([trials @ residuals / left, np.sqrt(variance)]))
+        score = trials @ residuals
+        results.append(np.array([score / left, np.sqrt(variance), score**2 / left]))
     return Trials(*np.hstack(results))
 
 
