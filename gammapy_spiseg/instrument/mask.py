@@ -1,17 +1,26 @@
-"""The coded mask, and how much of a detector's face it leaves lit."""
+"""What stands between the sky and a detector: the coded mask, the collimator and IBIS."""
 
 from __future__ import annotations
 
 from functools import lru_cache
 
 import numpy as np
+from numba import njit
 from scipy import fft
 
 from .detectors import PITCH
 
-STEP = 0.2  # cm between the points of a map
-HALF = 240  # points on each side of a map's centre
 N_CELLS = 127
+STEP = 0.2  # cm between the points of a map
+HALF = 225  # points on each side of a map's centre
+MAX_APERTURE = 41.0  # cm: with half a detector's face, what fits on a map
+
+# Lengths in cm, heights above the detectors. docs/response.rst says which data set each.
+BOSS_RADIUS = 2.5  # the part-opaque disc in the mask's central cell
+COLLIMATOR_HEIGHT, COLLIMATOR_WIDTH = 87.0, 42.0  # a hexagon with its flats facing Z
+IBIS_HEIGHT, IBIS_EDGE = 300.0, 58.8  # a wall on the side of +Z
+
+HOLES, BOSS, TUNGSTEN, COLLIMATOR, IBIS = range(5)
 
 
 def cell_at(y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,17 +45,110 @@ def is_tungsten(i: np.ndarray, j: np.ndarray) -> np.ndarray:
     return (i * i + i * j + j * j <= 36) & opaque[(i + 108 * j) % N_CELLS]
 
 
-@lru_cache(maxsize=8)
-def lit_maps(aperture: float, face: float) -> np.ndarray:
-    """Shares of a detector's face behind holes, the central cell and tungsten: (y, z, 3)."""
-    axis = STEP * np.arange(-HALF, HALF + 1)
-    y, z = np.meshgrid(axis + 1e-9, axis, indexing="ij")
-    i, j = cell_at(y, z)
-    inside = np.hypot(y, z) < aperture
-    centre, tungsten = (i == 0) & (j == 0), is_tungsten(i, j)
-    layers = np.stack([inside & ~centre & ~tungsten, centre, inside & tungsten], axis=-1)
-    i, j = cell_at(y * PITCH / face, z * PITCH / face)
-    kernel = fft.ifftshift((i == 0) & (j == 0)).astype(float)
-    spectrum = fft.rfft2(layers, axes=(0, 1)) * fft.rfft2(kernel / kernel.sum())[..., None]
-    maps = fft.irfft2(spectrum, y.shape, axes=(0, 1))
-    return np.where(maps > 1e-6, maps, 0.0)
+def hexagon_radius(y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Half the width of the hexagon, flats facing Y, whose edge passes through each point."""
+    return np.maximum(np.abs(y), np.abs(y) / 2 + np.abs(z) * np.sqrt(3) / 2)
+
+
+def _covered(depth: np.ndarray) -> np.ndarray:
+    """The share of a map's pixel inside an edge, for a centre ``depth`` cm inside it."""
+    return np.clip(depth / STEP + 0.5, 0, 1)
+
+
+@lru_cache(maxsize=1)
+def _tungsten() -> np.ndarray:
+    """The share of each pixel that is tungsten."""
+    axis = STEP * np.arange(-HALF, HALF)
+    # Samples that never fall on a wall, and differ in both coordinates.
+    samples = STEP * np.array([(-3, -1), (-1, 3), (1, -3), (3, 1)]) / 8
+    grids = (np.meshgrid(axis + dy, axis + dz, indexing="ij") for dy, dz in samples)
+    return np.mean([is_tungsten(*cell_at(y, z)) for y, z in grids], axis=0)
+
+
+@lru_cache(maxsize=4)
+def face_maps(aperture: float, face: float) -> np.ndarray:
+    """Five layers, each averaged over a detector's face centred on every point: (y, z, 5).
+
+    The first three are the mask's holes, boss and tungsten, inside a circle of radius
+    ``aperture``; the last two are the free space at the collimator's top and beside IBIS.
+    """
+    axis = STEP * np.arange(-HALF, HALF)
+    y, z = np.meshgrid(axis, axis, indexing="ij")
+    radius = np.hypot(y, z)
+    inside, boss, tungsten = (
+        _covered(aperture - radius),
+        _covered(BOSS_RADIUS - radius),
+        _tungsten(),
+    )
+    layers = [
+        inside * (1 - tungsten - boss),
+        boss,
+        inside * tungsten,
+        _covered(COLLIMATOR_WIDTH / 2 - hexagon_radius(z, y)),
+        _covered(-z),
+    ]
+    kernel = _covered(face / 2 - hexagon_radius(y, z))
+    spectrum = fft.rfft2(fft.ifftshift(kernel / kernel.sum()))
+    maps = np.stack([fft.irfft2(fft.rfft2(layer) * spectrum) for layer in layers], axis=-1)
+    return np.where(maps > 1e-6, np.minimum(maps, 1), 0).astype(np.float32)
+
+
+def lit_shares(
+    slopes: np.ndarray, positions: np.ndarray, distance: float, aperture: float, face: float
+) -> np.ndarray:
+    """The shares of each detector's face that look out through holes, boss and tungsten.
+
+    Parameters
+    ----------
+    slopes : array, shape (n, 2)
+        Y/X and Z/X of the directions to the source.
+    positions : array, shape (D, 2)
+        The detectors' centres, in cm.
+    distance, aperture, face : float
+        The mask's height and radius, and a detector's width, in cm.
+
+    Returns
+    -------
+    array, shape (n, D, 3)
+    """
+    obstacles = (COLLIMATOR_HEIGHT, IBIS_HEIGHT, IBIS_EDGE)
+    return _lit_shares(face_maps(aperture, face), slopes, positions, float(distance), obstacles)
+
+
+@njit(cache=True, inline="always")
+def _look_up(maps: np.ndarray, y: float, z: float, layer: int) -> float:
+    """Bilinear interpolation at a point in cm; zero off the map."""
+    u, v = y / STEP + HALF, z / STEP + HALF
+    if not (0 <= u < 2 * HALF - 1 and 0 <= v < 2 * HALF - 1):
+        return 0.0
+    i, j = int(u), int(v)
+    u, v = u - i, v - j
+    near = maps[i, j, layer] * (1 - v) + maps[i, j + 1, layer] * v
+    far = maps[i + 1, j, layer] * (1 - v) + maps[i + 1, j + 1, layer] * v
+    return near * (1 - u) + far * u
+
+
+@njit(cache=True, nogil=True)
+def _lit_shares(
+    maps: np.ndarray,
+    slopes: np.ndarray,
+    positions: np.ndarray,
+    distance: float,
+    obstacles: tuple[float, float, float],
+) -> np.ndarray:
+    collimator, ibis, ibis_edge = obstacles
+    shares = np.zeros((len(slopes), len(positions), 3))
+    for n in range(len(slopes)):
+        dy, dz = slopes[n, 0], slopes[n, 1]
+        for d in range(len(positions)):
+            y, z = positions[d, 0], positions[d, 1]
+            # The three obstacles are averaged over the face one by one, as if independent.
+            free = _look_up(maps, y + collimator * dy, z + collimator * dz, COLLIMATOR)
+            past_edge = z + ibis * dz - ibis_edge
+            if past_edge > -PITCH:
+                free *= _look_up(maps, 0.0, min(past_edge, PITCH), IBIS)
+            if free > 0:
+                for layer in range(3):
+                    lit = _look_up(maps, y + distance * dy, z + distance * dz, layer)
+                    shares[n, d, layer] = free * lit
+    return shares

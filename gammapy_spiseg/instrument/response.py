@@ -3,17 +3,29 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from .attitude import Attitude
 
 __all__ = ["Response"]
 
-# Numbers held at once while projecting: 16 MB, whatever the length of the observation.
-CHUNK = 2_000_000
+# Numbers in one working array while projecting, whatever the length of the observation.
+CHUNK = 1_000_000
+TRUE_BIN_WIDTH = 0.03  # in ln(energy), at most
+
+
+class Rays(NamedTuple):
+    """The lines of sight to a source's pixels from a run of exposures."""
+
+    directions: np.ndarray  # (n, 3), in the instrument frame
+    rows: np.ndarray  # (n,) the exposure of each, ascending
+    shares: np.ndarray  # (n,) of the source's flux
+    ijd: np.ndarray  # one for each exposure
+    n_pixels: int  # of the whole source
 
 
 class Response(ABC):
@@ -92,8 +104,8 @@ class Response(ABC):
         """Raise `ValueError` unless the response holds for these times and detectors."""
         self.shadows(np.empty((0, 3)), np.empty(0), detectors)
 
-    def notes(self, energy_edges: ArrayLike) -> list[str]:
-        """What a user of these bands (edges in keV) should know about the response."""
+    def notes(self, energy_edges: ArrayLike, detectors: ArrayLike = ()) -> list[str]:
+        """What a user of these bands (edges in keV) and detectors should know."""
         return []
 
     def project(
@@ -114,7 +126,7 @@ class Response(ABC):
         Returns
         -------
         rows : array of int, shape (n,)
-            The exposures in which any detector sees the source, ascending.
+            The exposures in which any value is not zero, ascending.
         values : array, shape (n, D, m)
         """
         return self.project_many(attitude, np.reshape(direction, (1, 3)), [1.0], detectors, weights)
@@ -139,31 +151,41 @@ class Response(ABC):
         self.check(attitude.ijd, ids)
         sky, share = sky[share != 0], share[share != 0]
         rows, values = [np.empty(0, dtype=int)], [np.empty((0, len(ids), weights.shape[1]))]
-        step = max(1, CHUNK // max(1, len(sky), len(ids) * self.n_basis))
+        step = max(1, CHUNK // max(len(sky), 100))
         for start in range(0, len(attitude), step):
-            seen, shadows = self._summed_shadows(attitude[start : start + step], sky, share, ids)
-            rows.append(start + seen)
-            flat = shadows.reshape(-1, self.n_basis) @ weights
-            values.append(flat.reshape(len(seen), len(ids), weights.shape[1]))
+            near, rays = self._rays(attitude[start : start + step], sky, share)
+            if near.size:
+                rates = self._rates(rays, ids, weights)
+                seen = rates.any(axis=(1, 2))
+                rows.append(start + near[seen])
+                values.append(rates[seen])
         return np.concatenate(rows), np.concatenate(values)
 
-    def _summed_shadows(
-        self, attitude: Attitude, sky: np.ndarray, share: np.ndarray, detectors: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The exposures that see any pixel, and their shadows summed over the pixels."""
+    def _rays(
+        self, attitude: Attitude, sky: np.ndarray, share: np.ndarray
+    ) -> tuple[np.ndarray, Rays]:
+        """The exposures that have a pixel within `max_offset`, and the rays to those pixels."""
         in_view = attitude.axes[:, 0] @ sky.T > np.cos(np.radians(self.max_offset))
-        exposure, pixel = np.nonzero(in_view)
-        rows, slot = np.unique(exposure, return_inverse=True)
-        total = np.zeros((len(rows), len(detectors), self.n_basis))
-        step = max(1, CHUNK // max(1, len(detectors) * self.n_basis))
-        for start in range(0, len(exposure), step):
+        near = np.flatnonzero(in_view.any(axis=1))
+        in_view = in_view[near]
+        rows, pixel = np.nonzero(in_view)
+        local = np.column_stack([(attitude.axes[near, k] @ sky.T)[in_view] for k in range(3)])
+        return near, Rays(local, rows, share[pixel], attitude.ijd[near], len(sky))
+
+    def _rates(self, rays: Rays, detectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weighted shadows, summed over the rays of each exposure: (exposures, D, m)."""
+        total = np.zeros((len(rays.ijd), len(detectors) * self.n_basis))
+        step = max(1, CHUNK // max(1, total.shape[1]))
+        for start in range(0, len(rays.rows), step):
             part = slice(start, start + step)
-            local = np.einsum("nij,nj->ni", attitude.axes[exposure[part]], sky[pixel[part]])
-            shadows = self.shadows(local, attitude.ijd[exposure[part]], detectors)
-            slots, first = np.unique(slot[part], return_index=True)
-            total[slots] += np.add.reduceat(shadows * share[pixel[part], None, None], first)
-        seen = total.any(axis=(1, 2))
-        return rows[seen], total[seen]
+            rows = rays.rows[part]
+            shadows = self.shadows(rays.directions[part], rays.ijd[rows], detectors)
+            summing = sparse.csr_array(
+                (rays.shares[part], (rows, np.arange(len(rows)))), (len(total), len(rows))
+            )
+            total += summing @ shadows.reshape(len(rows), -1)
+        rates = total.reshape(-1, self.n_basis) @ weights
+        return rates.reshape(len(total), len(detectors), weights.shape[1])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -177,9 +199,24 @@ def checked_edges(energy_edges: ArrayLike, low: float, high: float, name: str) -
     edges = np.asarray(energy_edges, dtype=float)
     if edges.ndim != 1 or edges.size < 2 or not np.all(np.diff(edges) > 0):
         raise ValueError("energy edges must be two or more rising numbers")
-    if edges[0] < low * (1 - 1e-6) or edges[-1] > high * (1 + 1e-6):
+    # OSA's edges can lie half a channel, 0.25 keV, from the round number.
+    if edges[0] < low - 0.5 or edges[-1] > high + 0.5:
         raise ValueError(
             f"{name} covers {low:g}-{high:g} keV, not {edges[0]:g}-{edges[-1]:g} keV: "
             "choose energy edges within it"
         )
     return edges
+
+
+def true_energy_edges(edges: np.ndarray, top: float) -> np.ndarray:
+    """Bins of true energy from the first of the ``edges`` up to ``top``, none across an edge."""
+    knots = np.append(edges, top) if top > edges[-1] * 1.001 else edges
+    n_parts = np.ceil(np.log(knots[1:] / knots[:-1]) / TRUE_BIN_WIDTH).astype(int)
+    parts = zip(knots[:-1], knots[1:], n_parts, strict=True)
+    return np.concatenate([*(np.geomspace(a, b, n + 1)[:-1] for a, b, n in parts), knots[-1:]])
+
+
+def full_absorption(true_edges: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Which band holds each bin of `true_energy_edges`: bool, (n_true, n_band)."""
+    centre = np.sqrt(true_edges[1:] * true_edges[:-1])[:, None]
+    return (centre > edges[:-1]) & (centre < edges[1:])
