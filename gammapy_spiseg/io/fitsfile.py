@@ -13,9 +13,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, cast
 
+import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 
 from .limits import check_limit
+from .names import fits_text, from_fits_text
 
 __all__ = [
     "FORMAT_VERSION",
@@ -25,6 +28,8 @@ __all__ = [
     "open_fits",
     "read_headers",
     "stamp_version",
+    "table_from_hdu",
+    "table_to_hdu",
 ]
 
 FORMAT_VERSION = 1
@@ -182,3 +187,25 @@ def check_version(header: fits.Header | Mapping[str, Any], where: object) -> Non
             f"{where}: format version {version} is newer than this gammapy_spiseg reads "
             f"({FORMAT_VERSION}); upgrade the package"
         )
+
+
+def table_to_hdu(table: Table, name: str) -> fits.BinTableHDU:
+    """A table of plain columns as an HDU, with any text escaped."""
+    stored = Table(table, copy=True)
+    for column in table.colnames:
+        if table[column].dtype.kind in "US":
+            stored[column] = np.array([fits_text(text) for text in table[column]], dtype=str)
+    return fits.BinTableHDU(stored, name=name)
+
+
+def table_from_hdu(hdu: fits.BinTableHDU) -> Table:
+    """The table that `table_to_hdu` stored, without units, in native byte order."""
+    table = Table()
+    for column in hdu.columns:
+        values = np.asarray(hdu.data[column.name])
+        if column.format.endswith("A"):
+            texts = np.char.rstrip(values.astype(str))
+            table[column.name] = np.array([from_fits_text(text) for text in texts], dtype=str)
+        else:
+            table[column.name] = values.astype(values.dtype.newbyteorder("="))
+    return table

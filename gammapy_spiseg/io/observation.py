@@ -15,9 +15,8 @@ from astropy.table import Table, vstack
 from numpy.typing import ArrayLike
 
 from ..instrument.attitude import Attitude
-from .fitsfile import check_version, stamp_version
+from .fitsfile import check_version, stamp_version, table_from_hdu, table_to_hdu
 from .limits import check_limit
-from .names import fits_text, from_fits_text
 
 __all__ = ["Observation", "dropped_table"]
 
@@ -273,7 +272,7 @@ class Observation:
             "DROPPED": self.dropped,
             "NOTES": Table(texts, dtype=[str, str]),
         }
-        hdus = [primary, *(_table_to_hdu(table, name) for name, table in tables.items())]
+        hdus = [primary, *(table_to_hdu(table, name) for name, table in tables.items())]
         for name in ("detectors", "energy_edges", *_PER_POINTING):
             if (array := getattr(self, name)) is not None:
                 stored = array.astype(np.uint8) if name == "valid" else array.copy()
@@ -288,10 +287,10 @@ class Observation:
         for name in ("pointings", "dropped", "notes", *arrays[:-2]):
             if name not in hdus:
                 raise ValueError(f"{where}: not a whole SPI dataset, it has no {name.upper()} HDU")
-        texts = _table_from_hdu(hdus["NOTES"])
+        texts = table_from_hdu(hdus["NOTES"])
         return cls(
-            pointings=_table_from_hdu(hdus["POINTINGS"]),
-            dropped=_table_from_hdu(hdus["DROPPED"]),
+            pointings=table_from_hdu(hdus["POINTINGS"]),
+            dropped=table_from_hdu(hdus["DROPPED"]),
             notes=tuple(texts["text"][texts["kind"] == "note"].tolist()),
             origin=tuple(texts["text"][texts["kind"] == "origin"].tolist()),
             **{name: hdus[name].data for name in arrays if name in hdus},
@@ -350,23 +349,3 @@ def _without_overlaps(observation: Observation) -> Observation:
             f"another in time, such as {ids[lost[0]]}"
         )
     return result
-
-
-def _table_to_hdu(table: Table, name: str) -> fits.BinTableHDU:
-    stored = Table(table, copy=True)
-    for column in table.colnames:
-        if table[column].dtype.kind in "US":
-            stored[column] = np.array([fits_text(text) for text in table[column]], dtype=str)
-    return fits.BinTableHDU(stored, name=name)
-
-
-def _table_from_hdu(hdu: fits.BinTableHDU) -> Table:
-    table = Table()
-    for column in hdu.columns:
-        values = np.asarray(hdu.data[column.name])
-        if column.format.endswith("A"):
-            texts = np.char.rstrip(values.astype(str))
-            table[column.name] = np.array([from_fits_text(text) for text in texts], dtype=str)
-        else:
-            table[column.name] = values.astype(values.dtype.newbyteorder("="))
-    return table

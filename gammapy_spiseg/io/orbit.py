@@ -8,12 +8,16 @@ from numpy.typing import ArrayLike
 __all__ = ["LAST_KNOWN_REVOLUTION", "revolution_at", "revolution_start"]
 
 # A revolution starts at perigee. The period was held in step with the Earth's rotation, at 2.99 d
-# until the manoeuvres of early 2015 and 2.66 d after, so a few passages fix all the others.
+# until the manoeuvres of early 2015 and 2.66 d after, so a few passages fix the others to an hour.
 # From ESA's list of perigee times (UTC; the minute to TT does not matter here).
 _PERIGEES = {
     6: "2002-10-31T08:21",
     100: "2003-08-08T11:31",
     200: "2004-06-02T15:44",
+    490: "2006-10-17T18:50",
+    660: "2008-03-09T07:23",
+    880: "2009-12-27T11:04",
+    1060: "2011-06-18T22:08",
     1496: "2015-01-13T01:07",
     1500: "2015-01-24T16:33",
     1504: "2015-02-04T15:23",
