@@ -118,8 +118,8 @@ class ShadowResponse(Response):
         ids = np.atleast_1d(np.asarray(detectors, dtype=int))
         if np.any(ids >= N_DETECTORS):
             raise ValueError(
-                f"the built-in response models single events only, not pseudo-detector {ids.max()}: "
-                "select detectors 0-18, or give the official response"
+                "the built-in response models single events only, not pseudo-detector "
+                f"{ids.max()}: select detectors 0-18, or give the official response"
             )
 
     def shadows(self, directions: ArrayLike, ijd: ArrayLike, detectors: ArrayLike) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The built-in response against the real files, by plain code that shares nothing with the fit."""
 
+from itertools import pairwise
+
 import numpy as np
 from astropy.io import fits
 from scipy import optimize
@@ -73,8 +75,7 @@ def crab_flux(response, data, low, high):
 def crab_power_law(response, data):
     """The Crab's flux density at 100 keV (/cm2/s/keV) and its index, over 50-301.5 keV."""
     edges = np.array([50, 67.5, 91, 122.5, 166, 223.5, 301.5])
-    bands = zip(edges[:-1], edges[1:], strict=True)
-    flux, error, _ = np.transpose([crab_flux(response, data, *band) for band in bands])
+    flux, error, _ = np.transpose([crab_flux(response, data, *band) for band in pairwise(edges)])
 
     def integral(_, density, index):
         return density * 100 * np.diff((edges / 100) ** (1 - index)) / (1 - index)
