@@ -1,1 +1,7 @@
-"""The light-curve estimator and its results."""
+"""Light curves of SPI's sources, with time bins found from the data."""
+
+from .band import BandResult
+from .lightcurve import LightCurveSegmentationEstimator
+from .result import FieldResult
+
+__all__ = ["BandResult", "FieldResult", "LightCurveSegmentationEstimator"]

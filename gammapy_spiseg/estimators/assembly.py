@@ -1,0 +1,291 @@
+"""From the core's fit of a band to its tables of bins, sources and diagnostics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Table
+from scipy import sparse
+
+from ..core import diagnostics
+from ..core.counting import CountsFit
+from ..io.observation import Observation
+from .band import BandResult
+from .fitting import GroupFit
+from .flags import join_flags
+
+__all__ = ["Assembly", "Bins"]
+
+_LISTED_CORRELATION = 0.1
+# Gammapy's default: a flux below this many sigma is shown as its upper limit.
+_DETECTION = 2.0
+
+
+class Bins:
+    """The bins of J components, each cut down to the exposures that saw its component.
+
+    Bins are numbered by component, then by time. An entry is one exposure of one bin.
+    """
+
+    def __init__(self, starts: np.ndarray, seen: np.ndarray) -> None:
+        self.seen = seen
+        self.entry_component, self.entry_exposure = np.nonzero(seen.T)
+        number = np.cumsum(starts, axis=0, dtype=np.int32)[
+            self.entry_exposure, self.entry_component
+        ]
+        new = (np.diff(number, prepend=-1) != 0) | (np.diff(self.entry_component, prepend=-1) != 0)
+        self._heads = np.flatnonzero(new)
+        self.n_exposures = np.diff(self._heads, append=len(new))
+        self.component = self.entry_component[self._heads]
+        self.first = self.entry_exposure[self._heads]
+        self.last = self.entry_exposure[self._heads + self.n_exposures - 1]
+
+    def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """Reduce values by entry to values by bin."""
+        return operation.reduceat(values, self._heads)
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """Builds the results of a group's bands.
+
+    Attributes
+    ----------
+    names : list of str
+        The fits' K sources.
+    reported : ndarray of int
+        Those that the result lists, in the tables' order of components.
+    seen : ndarray of bool (N, K + 1)
+        Where any band of the field measures a component.
+    edge : float
+        The angle from the axis, in degrees, at which the edge of the field begins.
+    n_sigma_ul : float, optional
+        Of the upper limits, if they are wanted.
+    """
+
+    group: GroupFit
+    observation: Observation
+    names: list[str]
+    reported: np.ndarray
+    seen: np.ndarray
+    edge: float
+    n_sigma_ul: float | None
+
+    @cached_property
+    def change_points(self) -> list[Any]:
+        """The significances and intervals of the sources' change points."""
+        try:
+            from ..core.changepoints import describe_change_points
+        except ImportError:  # TEMPORARY
+            return []
+        solutions = [fit.solution for fit in self.group.fits]
+        return describe_change_points(solutions, self.reported.tolist(), levels=(0.68, 0.95))
+
+    @cached_property
+    def variability(self) -> np.ndarray:
+        """One less the chance that a steady source looks as variable, for each component."""
+        try:
+            from ..core.changepoints import variability_probability
+        except ImportError:  # TEMPORARY
+            return np.full(len(self.names), np.nan)
+        return variability_probability([fit.solution for fit in self.group.fits])
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """The fits' components in the tables' order: the reported sources, then the background."""
+        return np.append(self.reported, len(self.names))
+
+    def band(self, i: int, energy: np.ndarray) -> BandResult:
+        """The result of the group's ``i``-th band, whose edges are ``energy`` (keV)."""
+        fit = self.group.fits[i]
+        bins = self._layout(fit)
+        index = self._fitted_bins(bins, fit)
+        rows = self._bin_table(bins, index, i)
+        return BandResult(
+            *(energy * u.keV),
+            counts=fit.model.counts,
+            npred=fit.npred,
+            background=fit.background,
+            sigma=fit.sigma,
+            mask=fit.used,
+            chi2=fit.chi2,
+            dof=fit.dof,
+            systematic=fit.systematic,
+            cost=self.group.cost,
+            covariance=_covariance(fit, index),
+            _seen=bins.seen,
+            _tables={
+                "bins": rows,
+                "sources": self._source_table(bins, rows, fit),
+                "change_points": self._change_point_table(bins),
+                "correlations": self._correlation_table(fit),
+                "outliers": self._outlier_table(fit),
+            },
+        )
+
+    def _layout(self, fit: CountsFit) -> Bins:
+        seen, starts = self.group.seen, self.group.starts.copy()
+        # A source that only other bands see still gets a bin here, of unknown flux.
+        seen = np.where(seen.any(axis=0), seen, self.seen)
+        # The fit breaks the background wherever its pattern changes.
+        seen[:, -1], starts[:, -1] = fit.seen[:, -1], fit.starts[:, -1]
+        return Bins(starts[:, self.components], seen[:, self.components])
+
+    def _fitted_bins(self, bins: Bins, fit: CountsFit) -> np.ndarray:
+        """Each bin's number in the fit, or -1 where this band has no data in it."""
+        entries = bins.entry_exposure, self.components[bins.entry_component]
+        return bins.reduce(np.maximum, np.where(fit.seen[entries], fit.solution.index[entries], -1))
+
+    def _offsets(self, bins: Bins, fit: CountsFit) -> np.ndarray:
+        """Each bin's least angle from the axis; zero for what has no one position."""
+        assert fit.model.off_axis is not None
+        angles = np.pad(fit.model.off_axis, ((0, 0), (0, 1)))
+        entries = bins.entry_exposure, self.components[bins.entry_component]
+        return bins.reduce(np.minimum, angles[entries]).astype(float)
+
+    def _bin_table(self, bins: Bins, index: np.ndarray, i: int) -> Table:
+        fit, pointings = self.group.fits[i], self.observation.pointings
+
+        def by_bin(values: np.ndarray, missing: Any = np.nan) -> np.ndarray:
+            return np.append(values, missing)[index]
+
+        live = self.observation.livetime
+        livetime = live.sum(axis=1) / np.maximum(np.count_nonzero(live, axis=1), 1)
+        table = Table(
+            {
+                "component": bins.component,
+                "tstart": pointings["tstart"].data[bins.first],
+                "tstop": pointings["tstop"].data[bins.last],
+                "first": bins.first,
+                "last": bins.last,
+                "n_exposures": bins.n_exposures,
+                "livetime": bins.reduce(np.add, livetime[bins.entry_exposure]),
+                "offset": self._offsets(bins, fit),
+                **_fluxes(by_bin(fit.flux), by_bin(fit.error_stat), by_bin(fit.error_sys)),
+            }
+        )
+        flux, error = table["flux"].data, table["flux_err"].data
+        if self.group.bootstrap is not None:
+            spread = by_bin(self.group.bootstrap[i])
+            table["flux_err_bootstrap"] = np.hypot(spread, table["flux_err_sys"])
+        if self.n_sigma_ul is not None:
+            table["flux_ul"] = np.maximum(flux, 0.0) + self.n_sigma_ul * error
+            table["is_ul"] = flux < _DETECTION * error
+        misfit = diagnostics.misfit_by_bin(fit)
+        table["reduced_chi2"] = by_bin(misfit.chi2 / np.where(misfit.dof > 0.5, misfit.dof, np.nan))
+        neighbour = by_bin(diagnostics.confused_bins(fit).neighbour, -1)
+        table["flags"] = join_flags(
+            undetermined=np.isnan(flux),
+            confused=neighbour >= 0,
+            edge=table["offset"].data > self.edge,
+            poor_fit=by_bin(misfit.poor, False),
+            outside=self.group.outside[bins.first, self.components[bins.component]],
+        )
+        table["confused_with"] = self._named(neighbour)
+        table["index"] = np.arange(len(table))
+        return table
+
+    def _source_table(self, bins: Bins, rows: Table, fit: CountsFit) -> Table:
+        n, own = len(self.reported), bins.component < len(self.reported)
+        mean = _fluxes(*fit.combine(fit.mean_weights()[:, self.reported]))
+        neighbour = diagnostics.confused_sources(fit).neighbour[self.reported]
+        central = np.bincount(bins.component[own], rows["offset"].data[own] <= self.edge, n)
+        known = np.isfinite(mean["flux"])
+        return Table(
+            {
+                "n_exposures": bins.seen[:, :n].sum(axis=0),
+                "n_bins": np.bincount(bins.component[own], minlength=n),
+                **mean,
+                "variability": np.where(known, self.variability[self.reported], np.nan),
+                "flags": join_flags(
+                    undetermined=~known,
+                    confused=neighbour >= 0,
+                    edge=central == 0,
+                    poor_fit=diagnostics.misfit_by_source(fit).poor[self.reported],
+                    interrupted=np.full(n, self.group.interrupted),
+                ),
+                "confused_with": self._named(neighbour),
+            }
+        )
+
+    def _change_point_table(self, bins: Bins) -> Table:
+        row = {int(j): i for i, j in enumerate(self.reported)}
+        points = sorted(
+            (point for point in self.change_points if point.component in row),
+            key=lambda point: (point.component, point.exposure),
+        )
+        component = np.array([row[point.component] for point in points], dtype=int)
+        exposure = np.array([point.exposure for point in points], dtype=int)
+        start, stop = (self.observation.pointings[name].data for name in ("tstart", "tstop"))
+        table = Table({"component": component, "time": start[exposure], "exposure": exposure})
+        for name in ("delta_chi2", "significance"):
+            table[name] = np.array([getattr(point, name) for point in points], dtype=float)
+        intervals = np.array([point.intervals for point in points], dtype=int).reshape(-1, 2, 2)
+        # A bin that begins with an exposure means a change at any time since the middle of the
+        # one before that saw the source, and up to the middle of its own.
+        numbers = np.where(bins.seen, np.arange(len(start), dtype=np.int32)[:, None], 0)
+        latest = np.maximum.accumulate(numbers, axis=0)
+        middle = (start + stop) / 2
+        for level, (low, high) in zip((68, 95), intervals.transpose(1, 2, 0), strict=True):
+            table[f"time_min_{level}"] = middle[latest[np.maximum(low - 1, 0), component]]
+            table[f"time_max_{level}"] = middle[high]
+        return table
+
+    def _correlation_table(self, fit: CountsFit) -> Table:
+        matrix = diagnostics.source_correlations(fit)
+        one, other = np.nonzero(np.triu(np.abs(matrix) >= _LISTED_CORRELATION, 1))
+        order = np.argsort(matrix[one, other], kind="stable")
+        one, other = one[order], other[order]
+        columns = self._named(one), self._named(other), matrix[one, other]
+        return Table(columns, names=("name", "neighbour", "correlation"))
+
+    def _outlier_table(self, fit: CountsFit) -> Table:
+        exposures, detectors = diagnostics.find_outliers(fit)
+        gone_exposures, gone_detectors = (~np.isnan(part) for part in self.group.dropped)
+        rows, columns = (
+            np.flatnonzero(exposures | gone_exposures),
+            np.flatnonzero(detectors | gone_detectors),
+        )
+        now = diagnostics.misfit_by_exposure(fit), diagnostics.misfit_by_detector(fit)
+        chi2 = [
+            np.where(np.isnan(then), misfit.chi2 / np.maximum(misfit.dof, 0.5), then)
+            for then, misfit in zip(self.group.dropped, now, strict=True)
+        ]
+        ids = np.asarray(self.observation.pointings["id"], dtype=str)
+        return Table(
+            {
+                "id": np.append(ids[rows], np.full(len(columns), "")),
+                "exposure": np.append(rows, np.full(len(columns), -1)),
+                "detector": np.append(np.full(len(rows), -1), self.observation.detectors[columns]),
+                "reduced_chi2": np.append(chi2[0][rows], chi2[1][columns]),
+                "dropped": np.append(gone_exposures[rows], gone_detectors[columns]),
+            }
+        )
+
+    def _named(self, sources: np.ndarray) -> np.ndarray:
+        """The names of sources; an empty one for -1."""
+        return np.array([*self.names, ""])[sources]
+
+
+def _fluxes(flux: np.ndarray, stat: np.ndarray, sys: np.ndarray) -> dict[str, np.ndarray]:
+    stat, sys = np.where(np.isnan(flux), np.nan, [stat, sys])
+    error = np.hypot(stat, sys)
+    return {
+        "flux": flux,
+        "flux_err": error,
+        "flux_err_stat": stat,
+        "flux_err_sys": sys,
+        "significance": flux / error,
+    }
+
+
+def _covariance(fit: CountsFit, index: np.ndarray) -> sparse.csr_array:
+    """The fit's covariance in the tables' order of bins, without the undetermined ones."""
+    rows = np.flatnonzero(np.append(fit.solution.determined, False)[index])
+    shape = len(index), len(fit.flux)
+    take = sparse.csr_array((np.ones(len(rows)), (rows, index[rows])), shape=shape)
+    return sparse.csr_array(take @ fit.solution.covariance @ take.T)

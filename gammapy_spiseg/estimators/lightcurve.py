@@ -1,0 +1,231 @@
+"""The estimator of light curves whose time bins are found from the data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from astropy import units as u
+from gammapy.datasets import Datasets
+from gammapy.estimators import Estimator, FluxPoints
+
+from ..core.counting import given_errors
+from ..datasets import SPIDataset
+from ..datasets.times import to_ijd
+from .analysis import Analysis
+from .binning import parse_rule
+from .image import split_options
+from .options import check_choice, check_each, check_number, energy_bands
+from .result import FieldResult
+from .sources import Source
+
+__all__ = ["LightCurveSegmentationEstimator"]
+
+
+class LightCurveSegmentationEstimator(Estimator):
+    """Light curves of the sources in an SPI field, each on time bins found from the data.
+
+    All sources in view and the background are fitted together, so each error includes the
+    covariance with all else. The method is that of Bouchet et al. (2013); their settings are
+    ``method="greedy", cost="flat", penalty=0, statistic="chi2", systematic=0``.
+
+    ``penalty``, ``binning``, ``min_length`` and ``change_points`` may be a dict whose keys are
+    source names, ``"background"`` and ``"default"``.
+
+    Parameters
+    ----------
+    source : str, int or `~astropy.coordinates.SkyCoord`, optional
+        The source that `run` gives: its name, its index in the dataset's models, or its
+        position. It may be left out if only one is in view.
+    energy_edges : `~astropy.units.Quantity`, optional
+        Edges (n + 1,) or bands (n, 2), which may have gaps or overlap. All must be channel
+        edges. Default is one band of the channels below 400 keV, where electronic noise begins.
+    method : {"joint", "greedy", "image"}, optional
+        Our search (the default), the paper's, or bins from ``external`` light curves.
+    cost : {"chi2", "flat"}, optional
+        Chi2 (the default), or the likelihood marginalised over a flat prior on each flux.
+    penalty : float, {"bic", "aic", "hq"} or dict, optional
+        The price of a bin, in chi2. By default it follows from ``false_alarm``.
+    false_alarm : float, optional
+        The chance that a steady source is split. Default is 0.01.
+    binning : rule or dict, optional
+        A rule is ``"search"`` (the default), ``"constant"``, ``"exposure"``, a duration, time
+        intervals, or an earlier `FieldResult` or its `~pathlib.Path`, whose bins are kept. The
+        background is searched unless it is named, or the default rule is an earlier result.
+    min_length : int or dict, optional
+        The fewest exposures in a bin that the search makes. Default is 1.
+    change_points : dict, optional
+        Times at which a source must begin a new bin: `~astropy.time.Time`, ISO dates or MJD (TT).
+    start_from : `FieldResult` or path-like, optional
+        Start the search from these bins, as when data have been added.
+    shared_bins : bool, optional
+        One search on the summed cost of all bands (the default), or one for each band.
+    effort : float, optional
+        From 0, a quick look, to 10, an exhaustive polish. Default is 1.
+    width : float, optional
+        Of the flat prior, in photons/cm2/s. By default it is taken from the data.
+    memory : int or None, optional
+        The exposures that the greedy search looks back; None for all. Default is 30.
+    statistic : {"poisson", "chi2"}, optional
+        Weights from the model (the default), or errors of sqrt(counts).
+    systematic : float or "auto", optional
+        The response's error, as a fraction of a source's counts. By default it is estimated.
+    drop_outliers : bool, optional
+        Search again without the exposures and detectors that fit far worse than the rest.
+    bootstrap : int, optional
+        Simulate and search the field this many times, for errors that include the choice of
+        the bins (``flux_err_bootstrap``). Default is 0.
+    random_state : int, optional
+        The bootstrap's seed. Default is 0.
+    external : path-like, list or dict, optional
+        Other instruments' light curves: a folder, files, or for each source name anything that
+        `read_lightcurve` takes. With ``method="image"`` their blocks are the bins; with the
+        other methods they start the search.
+    external_options : dict, optional
+        How to cut them (``penalty``, ``false_alarm``, ``cost``, ``min_length``, ``error_floor``,
+        ``error_scale``, ``seed``) and options of `read_lightcurve`. Default is the paper's recipe.
+    uncovered : {"search", "constant"}, optional
+        What ``method="image"`` does with the sources and exposures that no curve covers.
+    selection_optional : list of str, optional
+        ``["ul"]`` adds upper limits, and marks the bins under 2 sigma. Their fluxes stay.
+    n_sigma_ul : float, optional
+        A limit is this many errors above the flux, or above zero if that is more. Default is 2.
+    n_jobs : int, optional
+        Threads. Default is all cores; the result is the same for any number.
+    progress : bool, optional
+        By default a bar shows on a terminal or in a notebook, after two seconds.
+    """
+
+    tag = "LightCurveSegmentationEstimator"
+    _available_selection_optional: ClassVar[list[str]] = ["ul"]
+
+    def __init__(
+        self,
+        source: Source | None = None,
+        energy_edges: u.Quantity | None = None,
+        *,
+        method: str = "joint",
+        cost: str = "chi2",
+        penalty: float | str | Mapping[Any, float | str | None] | None = None,
+        false_alarm: float = 0.01,
+        binning: Any = "search",
+        min_length: int | Mapping[Any, int] = 1,
+        change_points: Mapping[Any, Any] | None = None,
+        start_from: FieldResult | str | os.PathLike[str] | None = None,
+        shared_bins: bool = True,
+        effort: float = 1.0,
+        width: float | None = None,
+        memory: int | None = 30,
+        statistic: str = "poisson",
+        systematic: float | str = "auto",
+        drop_outliers: bool = False,
+        bootstrap: int = 0,
+        random_state: int = 0,
+        external: Any = None,
+        external_options: Mapping[str, Any] | None = None,
+        uncovered: str = "search",
+        selection_optional: Sequence[str] | str | None = None,
+        n_sigma_ul: float = 2,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.source, self.energy_edges = source, energy_edges
+        self.method, self.cost, self.penalty, self.false_alarm = method, cost, penalty, false_alarm
+        self.binning, self.min_length, self.change_points = binning, min_length, change_points
+        self.start_from, self.shared_bins = start_from, shared_bins
+        self.effort, self.width, self.memory = effort, width, memory
+        self.statistic, self.systematic, self.drop_outliers = statistic, systematic, drop_outliers
+        self.bootstrap, self.random_state = bootstrap, random_state
+        self.external, self.external_options, self.uncovered = external, external_options, uncovered
+        is_one = isinstance(selection_optional, str)
+        self.selection_optional = [selection_optional] if is_one else selection_optional
+        self.n_sigma_ul, self.n_jobs, self.progress = n_sigma_ul, n_jobs, progress
+        self._check()
+
+    def run(self, datasets: SPIDataset | Datasets) -> FluxPoints | list[FluxPoints]:
+        """The light curve of ``source``, with the whole field fitted.
+
+        Parameters
+        ----------
+        datasets : `SPIDataset` or `~gammapy.datasets.Datasets`
+            Several are joined. Those of other instruments are left out.
+
+        Returns
+        -------
+        `~gammapy.estimators.FluxPoints`
+            With an energy and a time axis. Bands that overlap, or have ``shared_bins=False``,
+            cannot share those axes, and give a list with a light curve for each.
+        """
+        self._check()
+        analysis = Analysis(self, datasets)
+        name = analysis.chosen_source()
+        field = analysis.run()
+        if field.stackable:
+            return field[name]
+        return [field.lightcurve(name, band) for band in range(len(field.bands))]
+
+    def run_field(self, datasets: SPIDataset | Datasets) -> FieldResult:
+        """The light curves of all sources in view, the background, and the quality of the fit.
+
+        Ctrl-C stops the search, and gives the best bins so far, marked as ``interrupted``.
+
+        Parameters
+        ----------
+        datasets : `SPIDataset` or `~gammapy.datasets.Datasets`
+            Several are joined. Those of other instruments are left out.
+
+        Returns
+        -------
+        `FieldResult`
+        """
+        self._check()
+        analysis = Analysis(self, datasets)
+        if self.source is not None:
+            analysis.chosen_source()
+        return analysis.run()
+
+    def _check(self) -> None:
+        """Refuse the options that are wrong whatever the data."""
+        check_choice("method", self.method, ("joint", "greedy", "image"))
+        check_choice("cost", self.cost, ("chi2", "flat"))
+        check_choice("statistic", self.statistic, ("poisson", "chi2"))
+        check_choice("uncovered", self.uncovered, ("search", "constant"))
+        check_number("false_alarm", self.false_alarm, 1e-12, 0.99)
+        check_number("effort", self.effort, 0, 10)
+        check_number("n_sigma_ul", self.n_sigma_ul, 0.1, 8)
+        check_number("bootstrap", self.bootstrap, 2 if self.bootstrap else 0, whole=True)
+        check_number("random_state", self.random_state, 0, whole=True)
+        for name, least, whole in (
+            ("width", 1e-300, False),
+            ("memory", 1, True),
+            ("n_jobs", 1, True),
+        ):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), least, whole=whole)
+        check_each("penalty", self.penalty, _check_penalty)
+        check_each("min_length", self.min_length, lambda n, v: check_number(n, v, 1, whole=True))
+        check_each("binning", self.binning, _check_rule)
+        if not isinstance(self.change_points, Mapping | None):
+            raise ValueError("change_points must be a dict of times for each source name")
+        check_each("change_points", self.change_points or {}, lambda n, v: to_ijd(v, n))
+        if not isinstance(self.start_from, FieldResult | str | os.PathLike | None):
+            raise ValueError("start_from must be an earlier FieldResult, or its file")
+        given_errors(self.systematic)
+        split_options(self.external_options)
+        if self.energy_edges is not None:
+            energy_bands(self.energy_edges)
+        if self.method == "image" and self.external is None:
+            raise ValueError("method 'image' needs light curves: give them as external")
+
+
+def _check_penalty(name: str, penalty: Any) -> None:
+    if isinstance(penalty, str):
+        check_choice(f"{name}, if not a number,", penalty.lower(), ("bic", "aic", "hq"))
+    elif penalty is not None:
+        check_number(name, penalty, 0)
+
+
+def _check_rule(name: str, rule: Any) -> None:
+    if not isinstance(rule, os.PathLike):
+        parse_rule(name, rule)

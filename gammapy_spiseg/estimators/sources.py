@@ -1,0 +1,120 @@
+"""Picking a source by name, index or position, and options that differ between sources."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Column, Table
+from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
+
+from ..datasets.times import BACKGROUND
+from ..io.catalog import find_source, point_source
+from ..io.names import match_name
+
+__all__ = ["DEFAULT", "Source", "SourceIndex", "never_in_view", "pick", "source_table", "spread"]
+
+Source: TypeAlias = str | int | SkyCoord | SkyModel
+
+DEFAULT = "default"
+
+
+def pick(models: Sequence[SkyModel], source: Source) -> str:
+    """The name of the one of ``models`` that ``source`` means."""
+    if isinstance(source, int | np.integer):
+        return str(models[_position(source, len(models))].name)
+    return str(find_source(models, source.name if isinstance(source, SkyModel) else source).name)
+
+
+def _position(index: int | np.integer, count: int) -> int:
+    if not -count <= index < count:
+        raise ValueError(f"there is no source number {index}: there are {count}, counted from 0")
+    return int(index) % count
+
+
+def never_in_view(name: str) -> ValueError:
+    """The error for a source of the catalogue that the data say nothing about."""
+    return ValueError(f"source {name!r} is never in view in a usable exposure of these data")
+
+
+class SourceIndex:
+    """Finds a source's row in a table of ``name``, ``ra`` and ``dec``."""
+
+    def __init__(self, sources: Table, unseen: Iterable[str]) -> None:
+        self.sources, self.unseen = sources, list(unseen)
+        self.rows = {name: row for row, name in enumerate(sources["name"].tolist())}
+
+    def __call__(self, source: Source) -> int:
+        if isinstance(source, int | np.integer):
+            return _position(source, len(self.rows))
+        source = source.name if isinstance(source, SkyModel) else source
+        if not isinstance(source, str):
+            return self.rows[pick(self._models, source)]
+        try:
+            name = match_name(source, [*self.rows, *self.unseen])
+        except ValueError as unknown:
+            try:
+                name = pick(self._models, source)
+            except ValueError:
+                raise unknown from None
+        if name not in self.rows:
+            raise never_in_view(name)
+        return self.rows[name]
+
+    @cached_property
+    def _models(self) -> list[SkyModel]:
+        placed = self.sources[np.isfinite(self.sources["ra"])]
+        positions = SkyCoord(placed["ra"].data, placed["dec"].data, unit="deg")
+        return list(map(point_source, placed["name"], positions))
+
+
+def spread(
+    option: Any, default: Any, names: Sequence[str], models: Sequence[SkyModel]
+) -> list[Any]:
+    """An option's value for each of ``names`` and, last, for the background.
+
+    A mapping's keys are sources of ``models``, "background" and "default". Those of sources that
+    are not among ``names`` have no effect.
+    """
+    given = option if isinstance(option, Mapping) else {DEFAULT: option}
+    default = given.get(DEFAULT, default)
+    values: dict[str, Any] = {}
+    for key, value in given.items():
+        if key not in (DEFAULT, BACKGROUND):
+            if (name := pick(models, key)) in values:
+                raise ValueError(f"source {name!r} is given twice in one option")
+            values[name] = value
+    return [*(values.get(name, default) for name in names), given.get(BACKGROUND, default)]
+
+
+def source_table(models: Sequence[SkyModel]) -> Table:
+    """The ``name``, ``ra``, ``dec`` (NaN without a position) and ``spectrum`` of each model."""
+    ra, dec = np.reshape([_ra_dec(model) for model in models], (-1, 2)).T
+    return Table(
+        [
+            Column([model.name for model in models], "name", dtype=str),
+            Column(ra, "ra", unit="deg"),
+            Column(dec, "dec", unit="deg"),
+            Column([_spectrum(model) for model in models], "spectrum", dtype=str),
+        ]
+    )
+
+
+def _ra_dec(model: SkyModel) -> tuple[float, float]:
+    position = getattr(model, "position", None)
+    if position is None:
+        return np.nan, np.nan
+    icrs = position if position.frame.name == "icrs" else position.icrs
+    return icrs.ra.deg, icrs.dec.deg
+
+
+def _spectrum(model: SkyModel) -> str:
+    spectrum = model.spectral_model
+    if type(spectrum) is PowerLawSpectralModel:
+        return f"power law of index {spectrum.index.value:.4g}"
+    shape = [p for p in spectrum.parameters if p.name not in ("amplitude", "norm")]
+    values = ", ".join(f"{p.name}={p.value:.4g} {p.unit}".strip() for p in shape[:12])
+    return f"{type(spectrum).__name__}({values})"

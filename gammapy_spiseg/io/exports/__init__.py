@@ -1,0 +1,1 @@
+"""Writers of the standard formats that other tools read."""

@@ -1,0 +1,93 @@
+"""One source's light curve as plain arrays, and what all its files share."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ..._version import __version__
+from ..atomic import atomic_write
+from ..fitsfile import stamp_version
+from ..names import fits_text
+
+__all__ = ["DAY", "MJDREF", "Curve", "gti_hdu", "time_keywords", "update_header", "write_hdus"]
+
+MJDREF = 51544
+DAY = 86400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A light curve of n time bins and m contiguous energy bands.
+
+    Attributes
+    ----------
+    keywords : dict
+        FITS keywords that name the source and say how the curve was made.
+    time_min, time_max : ndarray (n,)
+        In IJD.
+    livetime : ndarray (n,)
+        In seconds.
+    gti : ndarray (n_exposures, 2)
+        Start and stop, in IJD, of the exposures that saw the source.
+    energy_edges : ndarray (m + 1,)
+        In keV.
+    columns : dict of ndarray (n, m)
+        Those whose name starts with "flux" are in photons/cm2/s.
+    """
+
+    keywords: dict[str, Any]
+    time_min: np.ndarray
+    time_max: np.ndarray
+    livetime: np.ndarray
+    gti: np.ndarray
+    energy_edges: np.ndarray
+    columns: dict[str, np.ndarray]
+
+
+def time_keywords(unit: str = "s", mjdref: int = MJDREF) -> dict[str, Any]:
+    """The keywords that define a time column in TT."""
+    return {
+        "MJDREFI": mjdref,
+        "MJDREFF": 0.0,
+        "TIMESYS": "TT",
+        "TIMEUNIT": unit,
+        "TIMEREF": "LOCAL",
+    }
+
+
+def update_header(header: fits.Header, keywords: Mapping[str, Any]) -> None:
+    """Add ``keywords``, with any text made fit for FITS."""
+    header["LONGSTRN"] = ("OGIP 1.0", "long strings continue on the next card")
+    for key, value in keywords.items():
+        header[key] = fits_text(value) if isinstance(value, str) else value
+
+
+def gti_hdu(gti: np.ndarray) -> fits.BinTableHDU:
+    """An OGIP table of good times, from their starts and stops (n, 2) in IJD."""
+    columns = [
+        fits.Column(name, "D", unit="s", array=times * DAY)
+        for name, times in zip(("START", "STOP"), gti.T, strict=True)
+    ]
+    hdu = fits.BinTableHDU.from_columns(columns, name="GTI")
+    hdu.header.update(time_keywords(), HDUCLASS="OGIP", HDUCLAS1="GTI", HDUCLAS2="STANDARD")
+    return hdu
+
+
+def write_hdus(
+    hdus: list[fits.BinTableHDU | fits.ImageHDU],
+    path: str | os.PathLike[str],
+    keywords: Mapping[str, Any],
+    overwrite: bool,
+) -> None:
+    """Write extensions, whole or not at all, after a primary header that holds ``keywords``."""
+    primary = fits.PrimaryHDU()
+    stamp_version(primary.header)
+    update_header(primary.header, {"CREATOR": f"gammapy_spiseg {__version__}", **keywords})
+    with atomic_write(path, overwrite) as scratch:
+        fits.HDUList([primary, *hdus]).writeto(scratch)

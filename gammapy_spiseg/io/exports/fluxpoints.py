@@ -1,0 +1,55 @@
+"""Light curves in Gammapy's ``lightcurve`` format, as FITS or ECSV.
+
+Gammapy's own writer takes 14 ms for each time bin and drops the source's name, so the table is
+built here. It holds fluxes, not norms, which stock Gammapy would not read back exactly.
+"""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Column, Table
+
+from ..atomic import atomic_write
+from ..fitsfile import stamp_version
+from .curve import MJDREF, Curve, gti_hdu, time_keywords, update_header, write_hdus
+
+__all__ = ["write_ecsv", "write_fits"]
+
+
+def write_fits(curve: Curve, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write the HDUs ``FLUXPOINTS`` and ``GTI``."""
+    hdu = fits.table_to_hdu(_table(curve))
+    hdu.name = "FLUXPOINTS"
+    stamp_version(hdu.header)
+    update_header(hdu.header, _keywords(curve))
+    write_hdus([hdu, gti_hdu(curve.gti)], path, curve.keywords, overwrite)
+
+
+def write_ecsv(curve: Curve, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write one table; its metadata hold the good times, as MJD (TT)."""
+    table = _table(curve)
+    stamp_version(table.meta)
+    table.meta.update(_keywords(curve))
+    table.meta["GTI_START"], table.meta["GTI_STOP"] = (curve.gti.T + MJDREF).tolist()
+    with atomic_write(path, overwrite) as scratch, scratch.open("w", encoding="utf-8") as stream:
+        table.write(stream, format="ascii.ecsv")
+
+
+def _keywords(curve: Curve) -> dict[str, object]:
+    return {"SED_TYPE": "flux", **time_keywords("d", mjdref=0), **curve.keywords}
+
+
+def _table(curve: Curve) -> Table:
+    low, high = curve.energy_edges[:-1], curve.energy_edges[1:]
+    columns = [
+        Column(curve.time_min + MJDREF, "time_min", unit="d"),
+        Column(curve.time_max + MJDREF, "time_max", unit="d"),
+    ]
+    for name, energy in (("e_ref", np.sqrt(low * high)), ("e_min", low), ("e_max", high)):
+        columns.append(Column(np.tile(energy, (len(curve.time_min), 1)), name, unit="keV"))
+    for name, values in curve.columns.items():
+        columns.append(Column(values, name, unit="cm-2 s-1" if name.startswith("flux") else None))
+    return Table([*columns, Column(curve.livetime, "livetime", unit="s")])
