@@ -137,3 +137,12 @@ def burst_patterns(response, data):
     model = areas(response, direction, SINGLES[live], edges, index=0.0)[0]
     official = fits.getdata(folder / "convsky_model_SPI_GRB110903A.fits", 2)["COUNTS"][live]
     return edges, model / model.max(axis=0), official / official.max(axis=0)
+
+
+def area_curve_ratio(response, data):
+    """Energies (keV), and the model over the official photopeak area of detector 0 on axis."""
+    energy, official = np.loadtxt(
+        data / "response/aeff_det0_onaxis.csv", delimiter=",", skiprows=1
+    ).T
+    model = [areas(response, [[1.0, 0, 0]], [0], [e - 0.01, e + 0.01]).item() for e in energy]
+    return energy, model / official

@@ -63,6 +63,13 @@ def test_digitised_image_at_20_kev(shared_data):
     assert checks.digitised_correlation(RESPONSE, shared_data) > 0.99
 
 
+def test_area_curve_behind_the_boss(shared_data):
+    energy, ratio = checks.area_curve_ratio(RESPONSE, shared_data)
+    assert ratio.min() > 1
+    assert ratio[energy < 60].max() < 1.2
+    assert ratio.max() < 1.35
+
+
 def test_burst_10_degrees_off_axis_at_all_energies(shared_data):
     _, model, official = checks.burst_patterns(RESPONSE, shared_data)
     assert abs(model - official).max() < 0.08
