@@ -35,9 +35,7 @@ def agreement(response, data):
     energy, ratio = checks.area_curve_ratio(response, data)
     for low, high in [(20, 60), (60, 400), (400, 8000)]:
         part = ratio[(energy >= low) & (energy <= high)]
-        print(
-            f"Detector 0 on axis, {low}-{high} keV: model/official {part.min():.2f}-{part.max():.2f}"
-        )
+        print(f"Detector 0, {low}-{high} keV: model/official {part.min():.2f}-{part.max():.2f}")
     edges, model, official = checks.burst_patterns(response, data)
     print("GRB 110903A, keV: correlation, worst detector as a share of the brightest")
     for band, (ours, theirs) in enumerate(zip(model.T, official.T, strict=True)):
