@@ -17,8 +17,10 @@ from .systematics import (
     MAX_SHAPE,
     ResponseErrors,
     estimate_errors,
+    leverage,
     mean_off_axis,
     repeats,
+    sensitivity,
     source_power,
     spill,
     sure_square,
@@ -27,7 +29,7 @@ from .systematics import (
 __all__ = ["CountsFit", "CountsModel", "fit_counts"]
 
 TOLERANCE = 1e-3
-_FEW_COUNTS = 40
+_MAX_WEIGHT_NOISE = 0.3
 # The relative change of the response errors' variance by which their share is differentiated.
 _NUDGE = 0.01
 
@@ -245,7 +247,7 @@ class CountsFit:
     @property
     def error_stat(self) -> np.ndarray:
         """Each bin's statistical error; infinite where undetermined."""
-        variance = self.solution.variance - self.scatter_variance
+        variance = (self.solution.variance - self.scatter_variance) * self._few_counts_factor
         return np.where(self.solution.determined, np.sqrt(variance), np.inf)
 
     @property
@@ -261,6 +263,24 @@ class CountsFit:
     def error(self) -> np.ndarray:
         """Both errors in quadrature."""
         return np.hypot(self.error_stat, self.error_sys)
+
+    @cached_property
+    def weight_noise(self) -> np.ndarray:
+        """The relative variance of each exposure's weights, which come from a fitted model, (N,)."""
+        if self.likelihood.statistic != "poisson":
+            return np.zeros(len(self.used))
+        design = self.solution.problem.design
+        spent = np.bincount(design.exposure, leverage(self.solution), len(self.used))
+        variance = np.sum(self.sigma**2, axis=1, where=self.used)
+        return np.minimum(spent / np.where(variance > 0, variance, 1.0), _MAX_WEIGHT_NOISE)
+
+    @cached_property
+    def _few_counts_factor(self) -> np.ndarray:
+        """Noisy weights make a flux scatter more and its formal variance less, by as much each."""
+        solution, design = self.solution, self.solution.problem.design
+        bins = solution.index[design.exposure, design.component]
+        noise = self.weight_noise[design.exposure] * solution.problem.information
+        return 1 + 2 * np.bincount(bins, noise, len(solution.flux)) / solution.information
 
     @cached_property
     def n_exposures(self) -> np.ndarray:
@@ -301,17 +321,26 @@ class CountsFit:
     def mean_weights(self) -> np.ndarray:
         """Weights that `combine` each source's bins into its mean flux, (B, K).
 
-        A bin counts by its exposure to the source. Undetermined bins are left out, unless the
-        source has no other.
+        A bin counts by its exposure to the source, whatever its flux. One that is far more
+        entangled with other sources than the source's usual bins counts less, and an
+        undetermined one not at all, unless the source has no other.
         """
-        solution, k = self.solution, self.model.n_sources
-        bins = np.arange(solution.offsets[k])
-        source, determined = solution.component[bins], solution.determined[bins]
-        keep = determined | (np.bincount(source, determined, k) == 0)[source]
-        weight = solution.information[bins] * keep
-        weights = np.zeros((len(solution.flux), k))
-        weights[bins, source] = weight / np.bincount(source, weight, k)[source]
-        return weights
+        solution, sources = self.solution, self.model.sources
+        weights = np.zeros((len(solution.flux) + 1, self.model.n_sources))
+        bins = solution.index[sources.exposure, sources.component]
+        exposure = np.bincount(
+            bins % len(weights), sensitivity(self.model, self.used), len(weights)
+        )
+        inflation, determined = solution.variance * solution.information, solution.determined
+        for j in np.flatnonzero(self.seen[:, :-1].any(axis=0)):
+            own = np.arange(*solution.offsets[j : j + 2])
+            own = own[determined[own]] if determined[own].any() else own
+            own = own[np.argsort(inflation[own])]
+            total = np.cumsum(exposure[own])
+            usual = inflation[own[np.searchsorted(total, total[-1] / 2)]]
+            weight = exposure[own] / np.maximum(inflation[own] / (10 * usual), 1.0)
+            weights[own, j] = weight / weight.sum()
+        return weights[:-1]
 
     def combine(self, weights: np.ndarray) -> tuple[Any, Any, Any]:
         """A weighted sum of the bins' fluxes, with its statistical and systematic errors.
@@ -335,9 +364,10 @@ class CountsFit:
             coherent += self.systematic**2 * spilt
         # The same test as for one bin: against the variance if all else were known.
         known = (variance > 0) & (variance < 1e8 * (1 / solution.information) @ w**2)
+        factor = self._few_counts_factor @ w**2 / np.where(known, np.sum(w**2, axis=0), 1.0)
         results = (
             np.where(known, solution.flux @ w, np.nan),
-            np.sqrt(np.where(known, variance - scatter, np.inf)),
+            np.sqrt(np.where(known, (variance - scatter) * factor, np.inf)),
             np.sqrt(np.where(known, coherent, np.inf)),
         )
         value, stat, sys = (float(r[0]) if np.ndim(weights) == 1 else r for r in results)
@@ -348,15 +378,6 @@ class CountsFit:
         totals = np.zeros((self.solution.starts.shape[1], weights.shape[1]))
         np.add.at(totals, self.solution.component, self.n_exposures[:, None] * (weights != 0))
         return totals.max(axis=0)
-
-    @property
-    def _level_is_noisy(self) -> bool:
-        bins = self.solution.index[self.informative, self.model.n_sources]
-        bins = bins[bins >= 0]
-        if not len(bins):
-            return False
-        counts = self.model.counts[self.informative].sum(axis=1)
-        return bool(np.median(np.bincount(bins, counts)[bins]) < _FEW_COUNTS)
 
     @property
     def notes(self) -> list[str]:
@@ -383,10 +404,10 @@ class CountsFit:
                 "for each degree off axis, beyond what the response says. The light curves "
                 "allow for it; its effect on the mean fluxes is in the systematic errors."
             )
-        if self._level_is_noisy:
+        if np.median(self.weight_noise) >= _MAX_WEIGHT_NOISE:
             notes.append(
-                f"Most of the background's bins hold under {_FEW_COUNTS} counts, so the errors are "
-                "only approximate (15 % too small at 10 counts); give the background longer bins."
+                "There are only a few counts for each fitted value, so the errors are rough; "
+                "use longer bins or a wider band."
             )
         if not self.converged:
             notes.append("The fit did not converge: its bins hold too few counts.")

@@ -175,8 +175,8 @@ def confused_bins(fit: CountsFit) -> Confusion:
 
 
 def _strongest(item: np.ndarray, other: np.ndarray, correlation: np.ndarray, n: int) -> Confusion:
-    order = np.argsort(-np.abs(correlation), kind="stable")
-    items, first = np.unique(item[order], return_index=True)
     neighbour, strongest = np.full(n, -1), np.zeros(n)
-    neighbour[items], strongest[items] = other[order[first]], correlation[order[first]]
+    np.maximum.at(strongest, item, np.abs(correlation))
+    best = np.abs(correlation) == strongest[item]
+    neighbour[item[best]], strongest[item[best]] = other[best], correlation[best]
     return Confusion(np.where(np.abs(strongest) > _CONFUSED, neighbour, -1), strongest.clip(-1, 1))

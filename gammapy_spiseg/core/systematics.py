@@ -17,6 +17,7 @@ __all__ = [
     "leverage",
     "mean_off_axis",
     "repeats",
+    "sensitivity",
     "source_power",
     "spill",
     "sure_square",
@@ -29,9 +30,11 @@ _MAX_FADE = 0.1
 # Like offsets have like errors, so these average down over this many exposures and no further.
 # Set from what wrong mask distances, detector sizes and rotations leak into empty sky.
 _DISTINCT_OFFSETS = 10
-# In sigmas: the evidence needed for each error, and the most that one exposure may give.
-_SHAPE_EVIDENCE = 2.5
-_FADE_EVIDENCE = 3.0
+# The evidence needed, in sigmas. Any real response has shape errors of a few per cent, so those
+# need less.
+_EVIDENCE = 3.0
+_USUAL_EVIDENCE, _USUAL_SHAPE = 2.0, 0.05
+# The most, in sigmas, that one exposure may add to the evidence.
 _CLIP = 3.0
 _BRIGHTEST = 3
 
@@ -97,13 +100,18 @@ def _entry_power(sources: Design, solution: Solution) -> np.ndarray:
     return square[bins] * _dot(sources.values, sources.values) / sources.shape[1]
 
 
+def sensitivity(model: CountsModel, used: np.ndarray) -> np.ndarray:
+    """What each entry of the sources' design would say about a faint source, up to a factor."""
+    inverse = used / np.where(model.background > 0, model.background, 1.0)
+    return _dot(model.sources.values**2, inverse[model.sources.exposure])
+
+
 def mean_off_axis(model: CountsModel) -> np.ndarray:
     """Each source's off-axis angle, weighted as in its mean flux, (K,)."""
     sources = model.sources
     if model.off_axis is None:
         return np.zeros(model.n_sources)
-    inverse = np.divide(1.0, model.background, out=model.mask * 1.0, where=model.background > 0)
-    weight = _dot(sources.values**2, inverse[sources.exposure])
+    weight = sensitivity(model, model.mask)
     angle = model.off_axis[sources.exposure, sources.component]
     total = np.bincount(sources.component, weight, model.n_sources)
     return np.bincount(sources.component, weight * angle, model.n_sources) / (total + (total == 0))
@@ -155,7 +163,7 @@ def estimate_errors(
     bright = np.flatnonzero(is_source)[power > 0]
     change, error = _estimate_fade(solution, bright, level, model.off_axis)
     fade = current.fade + change
-    if abs(fade) < _FADE_EVIDENCE * error or abs(fade) > _MAX_FADE:
+    if abs(fade) < _EVIDENCE * error or abs(fade) > _MAX_FADE:
         return ResponseErrors(shape)
     return ResponseErrors(shape, fade, error)
 
@@ -208,9 +216,10 @@ def _estimate_shape(
         weights = lever / (expected * scatter)
         return float(weights @ pulls / np.linalg.norm(weights))
 
-    if evidence(0.0) < _SHAPE_EVIDENCE:
+    if evidence(0.0) < _USUAL_EVIDENCE:
         return 0.0
-    return MAX_SHAPE if evidence(MAX_SHAPE) > 0 else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
+    shape = MAX_SHAPE if evidence(MAX_SHAPE) > 0 else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
+    return shape if shape < _USUAL_SHAPE or evidence(0.0) > _EVIDENCE else 0.0
 
 
 def _estimate_fade(

@@ -92,7 +92,7 @@ def trial_sources(
         taken = fit.solution.covariance_times(shared)
         left = alone - np.einsum("bt,bt->t", shared, taken)
         left = np.where(left > _ABSORBED * alone, left, np.nan)
-        variance = 1 / left
+        variance = (1 + 2 * fit.weight_noise[rows].sum() / max(len(rows), 1)) / left
         if coherent:
             share = (trials**2 @ response_share) / np.where(alone > 0, alone, 1.0)
             variance *= 1 + share * (repeats(n_seen) - 1)

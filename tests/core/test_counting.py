@@ -65,7 +65,8 @@ def test_fit_equals_a_general_optimiser(statistic, background, groups):
     fit = fit_counts(model, starts, statistic=statistic, tolerance=1e-9)
     flux, error, npred, dof = plain_fit(model, starts, statistic)
     assert_allclose(fit.flux[:4] / error, flux / error, atol=1e-3)
-    assert_allclose(fit.error_stat[:4], error, rtol=1e-3)
+    assert_allclose(np.sqrt(fit.solution.variance[:4]), error, rtol=1e-3)
+    assert_allclose(fit.error_stat[:4], error, rtol=1e-3 + 0.1 / background)
     assert_allclose(fit.npred[mask], npred, rtol=1e-3)
     assert fit.dof == dof
     assert not fit.error_sys.any()
@@ -164,6 +165,13 @@ def test_two_sources_at_one_position_have_only_a_sum():
     assert np.isnan(fit.flux[:2]).all()
     total, error, _ = fit.combine(fit.mean_weights().sum(axis=1))
     assert abs(total - 1.5) < 3 * error < 0.02
+
+
+def test_the_mean_flux_counts_a_bright_flare_in_full():
+    sky = Sky(grid(100), [(0, 0)])
+    flux = np.repeat([0, 8, 0, 0], 25)[:, None]
+    fit = fit_counts(sky.observe(np.random.default_rng(10), flux), sky.starts(25), systematic=0.05)
+    assert_allclose(fit.combine(fit.mean_weights())[0], 2, rtol=0.01)
 
 
 def test_a_start_from_another_fit_gives_the_same():

@@ -30,8 +30,10 @@ def test_variability_that_the_bins_miss_is_not_taken_for_response_errors():
 def test_a_few_wild_exposures_are_not_taken_for_response_errors():
     rng = np.random.default_rng(2)
     expected = SKY.expected([1, 0])
-    expected[[10, 60]] *= rng.normal(1, 0.05, (2, 19))
-    assert auto(SKY.model(rng.poisson(expected))).systematic == 0
+    expected[[10, 60]] *= rng.normal(1, 0.2, (2, 19))
+    fit = auto(SKY.model(rng.poisson(expected)))
+    assert fit.chi2_stat > 3 * fit.dof
+    assert fit.systematic < 0.025
 
 
 @pytest.mark.parametrize("fraction", [0.03, 0.08, 0.3])
