@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import csv
+import logging
 import os
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +19,8 @@ from .limits import check_limit
 
 __all__ = ["TextTable", "is_null", "read_text", "split_table"]
 
+log = logging.getLogger(__name__)
+
 _CHUNK = 1 << 22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,6 +30,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+_UNSEEN = re.compile("\x1b\\[[0-9;]*m|[\0\x1a\u200b\ufeff]")  # colour codes, padding, stray marks
+_BROKEN_CELL = re.compile(r'(?<![^,;\t|\n])"[^"\n]*(?:\n[^"\n]*){1,20}"(?![^,;\t|\n])([^\n]*)')
 _SAMPLE = 200  # rows that settle the layout
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|!|%|//)+\s*')
 _RULE = re.compile(r'[\s,;|"]*|[\s,;|:+]*[-=_]{3}[-=_\s,;|:+]*')
@@ -35,7 +41,12 @@ _NULLS = frozenset(
 _GROUPING = re.compile(r"(?<=\d)['\u2019\u00a0\u202f\u2009 ](?=\d{3}(\D|$))")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _ANGLE = re.compile(r"[-+]?\d{1,3}[ :hd\u00b0] ?\d\d?[ :m'\u2032] ?\d\d?([.,]\d*)?[s\"\u2033']*")
-_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([ T][\d:.,]+ ?\w*)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_DATE = re.compile(
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d+|\d{{1,4}}[- ]{_MONTH}[- ]\d+|{_MONTH} \d\d?,? \d+)"
+    r"([ T][\d:.,]+ ?[-+:\w]*)?",
+    re.IGNORECASE,
+)
 _UNIT = re.compile(r"s|d|yr|days?|sec|deg(rees?)?|h|hours?|hms|dms|m?crab|-+|.*[/^:].*|.*s-1", re.I)
 # A mark that may as well group thousands as start the decimals: 1,234 or 1.234.
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,"}
@@ -63,7 +74,8 @@ def read_text(path: str | os.PathLike[str], *, limit: str = "bytes of text") -> 
         if not encoding.startswith("utf-8"):
             raise ValueError(f"{path}: truncated or damaged {encoding.upper()} text") from None
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    text = _UNSEEN.sub("", text.replace("\r\n", "\n").replace("\r", "\n"))
+    return unicodedata.normalize("NFC", text)
 
 
 def _encoding(head: bytes, path: object) -> str:
@@ -72,13 +84,13 @@ def _encoding(head: bytes, path: object) -> str:
             return encoding
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path}: is a workbook or a zip archive; save the table as CSV")
-    if b"\0" not in head.rstrip(b"\0") and head[:1] != b"\0":
-        return "utf-8"
     # UTF-16 without a mark: every other byte of plain text is zero.
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.01 * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
-    raise ValueError(f"{path}: not a text file")
+    if len(re.findall(b"[\0-\x08\x0e-\x19]", head)) > 2 + 0.02 * len(head):
+        raise ValueError(f"{path}: not a text file")
+    return "utf-8"
 
 
 @dataclass(frozen=True)
@@ -176,6 +188,9 @@ def split_table(text: str, where: object) -> TextTable:
     rows and columns, ruled lines, comments, repeated headers and footers are set aside.
     """
     check_limit("rows", text.count("\n"), where)
+    if '"' in text:
+        # A quoted cell may hold line breaks. They move to the row's end, to keep line numbers.
+        text = _BROKEN_CELL.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
     body: list[tuple[int, str]] = []
     remarks: list[tuple[int, str]] = []
     for number, line in enumerate(text.replace("\u2212", "-").split("\n"), start=1):
@@ -188,6 +203,8 @@ def split_table(text: str, where: object) -> TextTable:
     first, last = _data_span([row for _, row in rows], separator)
     if first >= last:
         raise ValueError(f"{where}: no rows of numbers")
+    for number, line in body[last:][:3]:
+        log.warning(f"{where}, line {number}: ignored {line.strip()[:60]!r}, below the table")
     above = [row for _, row in rows[:first]]
     data = [(number, row) for number, row in rows[first:last] if row not in above]
     width = _usual_width([row for _, row in data[:_SAMPLE]])
@@ -264,7 +281,9 @@ def _data_span(rows: list[list[str]], separator: str | None) -> tuple[int, int]:
         filled = sum(not is_null(cell) for cell in row)
         # Names split at blanks vary in their number of words.
         spare = 3 if separator is None and words else 1
-        return n_values(row) >= min(2, usual) and filled - n_values(row) <= words + spare
+        wordy = filled - n_values(row) > words + spare
+        precise = sum(_is_value(cell) and not cell.isdigit() for cell in row) >= max(2, usual - 1)
+        return precise or (n_values(row) >= min(2, usual) and not wordy)
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
     width = _usual_width(sample)

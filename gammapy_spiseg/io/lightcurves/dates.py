@@ -19,7 +19,7 @@ CLOCK = re.compile(
     re.IGNORECASE,
 )
 _DATE = re.compile(
-    rf"{_FIELD}([-/. ]) ?{_FIELD}(?:\2|,) ?(\d{{1,4}})(?:(?:t|_|,?\s+)({CLOCK.pattern}))?",
+    rf"{_FIELD}([-/. ]) ?{_FIELD}(?:\2|, ) ?(\d{{1,4}})(?:(?:t|_|,?\s+)({CLOCK.pattern}))?",
     re.IGNORECASE,
 )
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()

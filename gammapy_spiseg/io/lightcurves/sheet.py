@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,6 +21,7 @@ _BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
 _UNFILLED = {"", "String", "Real", "Integer", "UNKNOWN", "None"}
 
 
+@functools.lru_cache(maxsize=4096)
 def column_key(name: str) -> str:
     """A column's name without its case, punctuation and unit: "Rate Err. (c/s)" is rate_err."""
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", "_", name.replace("+/-", " err "))
@@ -63,8 +65,11 @@ class Sheet:
 
     def unit(self, column: int) -> str:
         """A column's unit, from the file or from brackets in its name; empty if there is none."""
-        bracket = _BRACKETS.search(self.names[column])
-        return self.units[column].strip("[]() ") or (bracket[1].strip() if bracket else "")
+        if stated := self.units[column].strip():
+            return stated[1:-1] if _BRACKETS.fullmatch(stated) else stated
+        # Brackets may also hold the band, and astropy would read "10-20 keV" as 1e-20 keV.
+        found = [text.strip() for text in _BRACKETS.findall(self.names[column])]
+        return next((text for text in found if not re.match(r"[\d.]+ ?-", text)), "")
 
     def numbers(self, column: int) -> np.ndarray:
         """A column as floats, NaN where it has no value. Durations are in days."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Mapping
@@ -11,9 +12,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table
+from astropy.time import Time
 
 from ..fitsfile import check_version, is_fits, open_fits
 from ..limits import check_limit
+from ..names import name_key
 from ..text import is_null, read_text
 from .columns import find_roles, kind_of_name, listed
 from .sheet import Sheet
@@ -36,7 +39,7 @@ def open_sheets(origin: Any, columns: Mapping[str, str | int] | None) -> list[Sh
             sheets = [text_sheet(read_text(origin), where, rate_is_chosen=chosen)]
     elif isinstance(origin, Table):
         sheets = [Sheet.from_table(origin, str(origin.meta.get("origin", "the table")))]
-    elif hasattr(origin, "to_table") and hasattr(origin, "geom"):
+    elif hasattr(origin, "available_quantities"):
         sheets = [_flux_points_sheet(origin)]
     else:
         raise TypeError(
@@ -53,7 +56,16 @@ def open_sheets(origin: Any, columns: Mapping[str, str | int] | None) -> list[Sh
 def _flux_points_sheet(points: Any) -> Sheet:
     if "time" not in points.geom.axes.names:
         raise ValueError("these flux points have no time axis, so they are not a light curve")
-    table = points.to_table(sed_type="likelihood", format="lightcurve")
+    # Their own to_table takes 14 ms a row.
+    time, energy = points.geom.axes["time"], points.geom.axes["energy"]
+    shape = (time.nbin, energy.nbin)
+    table = Table({"time_min": time.time_min, "time_max": time.time_max})
+    for name, edges in (("e_min", energy.edges_min), ("e_max", energy.edges_max)):
+        table[name] = np.broadcast_to(edges, shape, subok=True)
+    for name in ("flux", "flux_err", "flux_ul", "is_ul", "success"):
+        if name.replace("flux", "norm") in points.available_quantities:
+            values = getattr(points, name)
+            table[name] = Column(values.data.reshape(shape), unit=values.unit)
     return Sheet.from_table(table, "the flux points", points.meta)
 
 
@@ -73,7 +85,7 @@ def _fits_sheets(path: str, any_table: bool) -> list[Sheet]:
 
 def _hdu_sheet(hdu: fits.BinTableHDU, primary: fits.Header, path: str) -> Sheet:
     check_limit("light-curve rows", len(hdu.data), path)
-    table = Table([Column(np.asarray(hdu.data[i.name]), name=i.name) for i in hdu.columns])
+    table = Table({column.name: _values(hdu, column) for column in hdu.columns})
     keywords = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fits.verify.VerifyWarning)
@@ -83,6 +95,17 @@ def _hdu_sheet(hdu: fits.BinTableHDU, primary: fits.Header, path: str) -> Sheet:
     sheet = Sheet.from_table(table, path, keywords)
     sheet.units = [column.unit or "" for column in hdu.columns]
     return sheet
+
+
+def _values(hdu: fits.BinTableHDU, column: fits.Column) -> np.ndarray | Time:
+    values = np.asarray(hdu.data[column.name])
+    scale = str(column.coord_type).lower()
+    # Astropy writes a Time as the two halves of a JD, whatever the header's time keywords say.
+    if scale in Time.SCALES and values.shape[1:] == (2,):
+        return Time(*values.astype(float).T, format="jd", scale=scale)
+    if column.null is not None and values.dtype.kind == "i":
+        return np.where(values == column.null, np.nan, values)
+    return values
 
 
 def _mend_header(sheet: Sheet) -> None:
@@ -131,10 +154,16 @@ def _split(sheet: Sheet, roles: Mapping[str, int]) -> list[Sheet]:
         return [sheet]
     groups: dict[tuple[str, ...], list[int]] = {}
     previous = [""] * len(columns)
+    first_seen: dict[tuple[str, ...], tuple[str, ...]] = {}
+
+    @functools.cache
+    def spelling(cells: tuple[str, ...]) -> tuple[str, ...]:
+        return first_seen.setdefault(tuple(map(name_key, cells)), cells)
+
     for row, cells in enumerate(zip(*map(sheet.text, columns), strict=True)):
         # A spreadsheet may give a label once, at the top of its rows.
         previous = [old if is_null(new) else new for old, new in zip(previous, cells, strict=True)]
-        groups.setdefault(tuple(previous), []).append(row)
+        groups.setdefault(spelling(tuple(previous)), []).append(row)
     check_limit("sources", len(groups), sheet.where)
     parts = []
     for cells, rows in groups.items():

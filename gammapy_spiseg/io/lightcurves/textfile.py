@@ -36,6 +36,9 @@ _REMARKS = {
 _QDP_ERRORS = re.compile(
     r"^\W*READ[\s,;]+([ST])E\w*((?:[ \t,;]+\d+)+)", re.MULTILINE | re.IGNORECASE
 )
+# A spreadsheet that did not split at blanks saves each line as one quoted cell.
+_QUOTED_ROW = re.compile(r'^" *[-+.\d]+(?:[ \t]+[-+.\w]+){2,}[ \t]*"', re.MULTILINE)
+_SEPARATORS = re.compile(r'(?:[\s;"]|,(?!\d)|(?<!\d),)+')
 _BAT_START = ["TIME", "RATE", "ERROR", "YEAR", "DAY"]
 _BAT_DAILY = [*_BAT_START, "STAT_ERR", "SYS_ERR", "DATA_FLAG", "EXPO", "CODED", "DITHERED"]
 _BAT_ORBIT = [
@@ -59,30 +62,52 @@ def text_sheet(text: str, where: str, *, rate_is_chosen: bool) -> Sheet:
     check_limit("light-curve rows", text.count("\n"), where)
     if text.lstrip().startswith("# %ECSV"):
         return _ecsv_sheet(text, where)
+    if _QUOTED_ROW.search(text[:100_000]):
+        text = text.replace('"', "")
     if _QDP_ERRORS.search(text[:100_000]):
         return _qdp_sheet(text, where)
 
-    sheet = _sheet(split_table(text, where))
-    header = _name_clock_columns(sheet, list(sheet.data.names or []))
+    # A comment sign in a cell of its own would shift the names, unless the rows are indented too.
+    if not re.search(r"^[;,\t]\W*\d", text[:100_000], re.MULTILINE):
+        text = re.sub(r'^"?#"?[;,\t]', "#", text, flags=re.MULTILINE)
+    table = split_table(text, where)
+    sheet = _sheet(table)
+    header = _name_clock_columns(sheet, table)
     kinds = [kind for kind in map(kind_of_name, header) if kind]
-    fits = len(header) == len(sheet.names) or (header and sheet.data.separator)
+    fits = len(header) == len(sheet.names) or (header and table.separator)
     if fits and (kinds or rate_is_chosen):
         sheet.names[: len(header)] = header[: len(sheet.names)]
-        sheet.units[: len(header)] = (sheet.data.units or [""] * len(header))[: len(sheet.names)]
-        sheet.units += [""] * (len(sheet.names) - len(sheet.units))
+        if len(header) == len(_trimmed(table.names)):
+            sheet.units = [*(table.units or []), *sheet.units][: len(sheet.names)]
     elif not rate_is_chosen and not _name_mission_columns(sheet):
         _name_plain_columns(sheet, kinds)
     return sheet
 
 
 def _sheet(table: TextTable, remarks: list[str] | None = None) -> Sheet:
-    names = [f"col{i + 1}" for i in range(table.n_columns)]
+    # A spreadsheet pads every row to the length of the longest title.
+    width = table.n_columns
+    while width > len(_trimmed(table.names)) and not any(
+        any(row[width - 1 :]) for row in table.rows
+    ):
+        width -= 1
+    names = [f"col{i + 1}" for i in range(width)]
     keywords: dict[str, Any] = {}
     for remark in (remarks or table.comments)[:500]:
+        words = _SEPARATORS.sub(" ", remark[:300]).strip()
+        if table.separator != ",":
+            words = re.sub(r"(?<=\d),(?=\d)", ".", words)
         for keyword, pattern in _REMARKS.items():
-            if match := re.search(pattern, remark[:300], re.IGNORECASE):
+            if match := re.search(pattern, words, re.IGNORECASE):
                 keywords.setdefault(keyword, match[match.lastindex or 0].strip(' \t,;"'))
     return Sheet(table.where, table, names, [""] * len(names), keywords)
+
+
+def _trimmed(cells: list[str] | None) -> list[str]:
+    cells = list(cells or [])
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def _ecsv_sheet(text: str, where: str) -> Sheet:
@@ -120,10 +145,11 @@ def _qdp_sheet(text: str, where: str) -> Sheet:
     return sheet
 
 
-def _name_clock_columns(sheet: Sheet, header: list[str]) -> list[str]:
-    """Blanks split "2004-08-21 14:30" in two, under one name."""
-    if header and sheet.data.separator is None:
-        for i, cell in enumerate(sheet.data.rows[0]):
+def _name_clock_columns(sheet: Sheet, table: TextTable) -> list[str]:
+    """The header, with a name added where blanks split "2004-08-21 14:30" in two."""
+    header = _trimmed(table.names)
+    if header and table.separator is None:
+        for i, cell in enumerate(table.rows[0]):
             if len(header) < len(sheet.names) and CLOCK.fullmatch(cell):
                 header.insert(i, "clock")
     return header
@@ -175,7 +201,7 @@ def _name_mission_columns(sheet: Sheet) -> bool:
     spacing = typical_spacing(time)
     if np.all(time % 1 == 0.5) or (0.9 < spacing / _ISS_ORBIT < 1.1 and time.min() > 55000):
         sheet.names = ["MJD", *_pairs(_MAXI_BANDS)]
-        if np.all(time % 1 == 0.5) and not 1 < spacing < np.inf:
+        if np.all(time % 1 == 0.5):
             sheet.keywords |= {"TIMEDEL": 1.0, "TIMEUNIT": "d"}
         return _describe(sheet, "MAXI/GSC", "ph/cm2/s")
     if time.max() > 56000:  # RXTE ended in January 2012.
