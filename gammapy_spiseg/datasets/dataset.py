@@ -11,7 +11,6 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
 
-import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from gammapy.data import GTI
@@ -28,11 +27,11 @@ from ..io.names import file_stems, match_name
 from ..io.observation import Observation
 from ..io.osa import read_osa
 from ..io.selection import select
-from . import plots
+from . import plots, summary
 from .background import SPIBackground, background_notes, bind
 from .bands import Band, to_kev
 from .evaluator import Column, Evaluator
-from .fitting import FitState
+from .fitting import FitState, Messages
 from .likelihood import STAT_TYPE
 from .maps import make_geom, make_gti, to_array
 from .pieces import Piece, cut, joined_bins, joined_piece, merged_models, rebinned_mask
@@ -90,7 +89,7 @@ class SPIDataset(Dataset):
         self._names: tuple[str, ...] = (make_name(name),)
         self._evaluator = Evaluator(observation, read_response(response))
         self.response.check(observation.ijd, observation.detectors)
-        self._fit = FitState(FitHistory([]), set())
+        self._fit = FitState(FitHistory([]), Messages())
         self._piece: Piece | None = None
         self.stat_type = STAT_TYPE
         self.meta_table = Table({"TELESCOP": ["INTEGRAL"], "INSTRUME": ["SPI"]})
@@ -225,7 +224,7 @@ class SPIDataset(Dataset):
     @models.setter
     def models(self, models: Any) -> None:
         self._models = sky_models(models, self._names)
-        self._fit = FitState(FitHistory(self._models or ()), self._fit.said)
+        self._fit = FitState(FitHistory(self._models or ()), self._fit.messages)
 
     @property
     def neighbours(self) -> DatasetModels:
@@ -539,37 +538,10 @@ class SPIDataset(Dataset):
 
     def info_dict(self) -> dict[str, Any]:
         """Totals within the `mask`, for `~gammapy.datasets.Datasets.info_table`."""
-        data, mask = self.observation, self._mask
-        live = mask.any(axis=2)
-        livetime = ((data.livetime * live).sum(axis=1) / np.maximum(live.sum(axis=1), 1)).sum()
-        return {
-            "name": self.name,
-            "n_exposures": len(data),
-            "counts": data.counts[mask].sum(),
-            "npred_signal": self._evaluator.total_counts(self.models or ())[mask].sum(),
-            "livetime": livetime * u.s,
-            "ontime": (np.sum(data.pointings["tstop"] - data.pointings["tstart"]) * u.d).to("s"),
-            "n_bins": mask.size,
-            "n_fit_bins": int(mask.sum()),
-            "stat_type": self.stat_type,
-        }
+        return summary.info_dict(self)
 
     def __str__(self) -> str:
-        data, start, stop = self.observation, self.gti.time_start[0], self.gti.time_stop[-1]
-        edges = data.energy_edges
-        lines = {
-            "Name": self.name,
-            "Exposures": f"{len(data)} ({len(data.dropped)} dropped)",
-            "Time": f"MJD {start.mjd:.3f}-{stop.mjd:.3f} (TT)",
-            "Detectors": len(data.detectors),
-            "Channels": f"{len(edges) - 1} over {edges[0]:g}-{edges[-1]:g} keV",
-            "Response": self.response.description,
-            "Background": self.background.description,
-            "Models": len(self.models or ()),
-            "Neighbours": len(self.neighbours or ()),
-        }
-        body = "".join(f"  {key:<10} : {value}\n" for key, value in lines.items())
-        return f"{self.tag}\n{'-' * len(self.tag)}\n\n{body}"
+        return summary.describe(self)
 
     def peek(self, figsize: tuple[float, float] = (11, 7)) -> Any:
         """Plot rates against exposure and energy, and both kinds of residuals; give the figure."""

@@ -18,12 +18,13 @@ from ..io.observation import Observation
 from .templates import point_direction, sky_cells, spatial_key
 from .temporal import mean_norm
 
-__all__ = ["Column", "Evaluator", "Shadows"]
+__all__ = ["Column", "Evaluator"]
 
 log = logging.getLogger(__name__)
 
 FLUX_UNIT = u.Unit("cm-2 s-1")
 _CACHE_BYTES = 400e6
+_FEW_TERMS = 8
 _NO_FLUX = 1e-200
 
 # The exposures that see a source, shape (n,), and its counts there, shape (n, D, ...).
@@ -34,7 +35,7 @@ class Shadows(NamedTuple):
     """The terms of the response for one shape on the sky, times the live time."""
 
     rows: np.ndarray
-    values: np.ndarray  # (n, D, n_basis)
+    values: np.ndarray  # (n, D, term)
     total: u.Quantity  # the spatial model's integral over the sky
 
 
@@ -68,13 +69,13 @@ class Evaluator:
 
     def __init__(self, observation: Observation, response: Response) -> None:
         self.observation, self.response = observation, response
-        self._shadows = _Cache()
+        self._cache = _Cache()
         self._matrices: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def on_channels(self, observation: Observation) -> Evaluator:
         """The evaluator for other counts or channels of the same exposures, sharing the shadows."""
         other = Evaluator(observation, self.response)
-        other._shadows = self._shadows
+        other._cache = self._cache
         return other
 
     def matrix(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,46 +85,74 @@ class Evaluator:
             self._matrices[key] = self.response.matrix(edges)
         return self._matrices[key]
 
-    def shadows(self, source: SkyModel, energy: float | None = None) -> Shadows:
-        """A source's shadows; ``energy`` (keV) is for a shape that depends on it."""
-        key = spatial_key(source), energy
-        if key not in self._shadows:
+    def _shadows(
+        self, source: SkyModel, weights: np.ndarray, energy: float | None, reuse: bool = False
+    ) -> Shadows:
+        """A source's shadows summed with ``weights``; ``energy`` (keV) is for a shape that changes.
+
+        The terms are kept apart, to serve any spectrum, if they are few or ``reuse`` is set.
+        """
+        n_basis = self.response.n_basis
+        apart = reuse or n_basis <= _FEW_TERMS
+        key = spatial_key(source), energy, None if apart else weights.tobytes()
+        if key not in self._cache:
             with _naming(source):
                 point = point_direction(source.spatial_model)
                 if point is None:
                     directions, fractions, total = sky_cells(source.spatial_model, energy)
                 else:
                     directions, fractions, total = point[None], np.ones(1), 1 * u.one
-                column = self._project(directions, fractions, np.eye(self.response.n_basis))
-            self._shadows.keep(key, Shadows(*column, total))
-        self._shadows.move_to_end(key)
-        return self._shadows[key]
+                column = self._project(directions, fractions, np.eye(n_basis) if apart else weights)
+            self._cache.keep(key, Shadows(*column, total))
+        self._cache.move_to_end(key)
+        rows, values, total = self._cache[key]
+        if apart:
+            values = (values.reshape(-1, n_basis) @ weights).reshape(
+                *values.shape[:2], weights.shape[1]
+            )
+        return Shadows(rows, values, total)
 
     def _project(self, directions: np.ndarray, fractions: Any, weights: np.ndarray) -> Column:
         data = self.observation
+        if (
+            len(directions) == 1
+            and data.attitude.offset(directions).min() > self.response.max_offset
+        ):
+            return np.empty(0, dtype=int), np.empty((0, len(data.detectors), weights.shape[1]))
         rows, rates = self.response.project_many(
             data.attitude, directions, fractions, data.detectors, weights
         )
         return rows, rates * data.livetime[rows, :, None]
 
-    def in_view(self, source: SkyModel) -> bool:
-        """Whether the source gives counts in any live detector."""
+    def seen_in(self, source: SkyModel) -> np.ndarray:
+        """The exposures in which the source gives counts in a live detector."""
         edges = self.observation.energy_edges
         changes = source.spatial_model is not None and source.spatial_model.is_energy_dependent
-        shadows = self.shadows(source, np.sqrt(edges[0] * edges[1]) if changes else None)
-        return bool(shadows.values.any())
+        energy = np.sqrt(edges[0] * edges[1]) if changes else None
+        rows, values, _ = self._shadows(source, np.ones((self.response.n_basis, 1)), energy)
+        return rows[values.any(axis=(1, 2))]
 
-    def counts(self, source: SkyModel) -> Column:
-        """A source's counts in each channel, shape (n, D, C), as its model predicts them."""
-        rows, counts, _ = self._fold(source, self.observation.energy_edges, source.spectral_model)
-        return rows, counts * self.temporal_norm(source)[rows, None, None]
+    def in_view(self, source: SkyModel) -> bool:
+        """Whether any exposure sees the source."""
+        return bool(self.seen_in(source).size)
 
-    def total_counts(self, sources: Iterable[SkyModel]) -> np.ndarray:
+    def counts(self, source: SkyModel, reuse: bool = False) -> Column:
+        """A source's counts in each channel, shape (n, D, C), as its model predicts them.
+
+        Set ``reuse`` if the same will be asked again for other spectra.
+        """
+        edges = self.observation.energy_edges
+        rows, counts, flux = self._fold(source, edges, source.spectral_model, reuse)
+        return rows, counts * (
+            flux.unit.to(FLUX_UNIT) * self.temporal_norm(source)[rows, None, None]
+        )
+
+    def total_counts(self, sources: Iterable[SkyModel], reuse: bool = False) -> np.ndarray:
         """The sum of the sources' `counts`, shape (N, D, C)."""
         total = np.zeros(self.observation.counts.shape)
         for source in sources:
-            if self.in_view(source):
-                rows, counts = self.counts(source)
+            if reuse or self.in_view(source):
+                rows, counts = self.counts(source, reuse)
                 total[rows] += counts
         return total
 
@@ -158,33 +187,34 @@ class Evaluator:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`_fold`, with the default spectrum if the source's own gives nothing to divide by."""
         if not plain:
-            rows, counts, flux = self._fold(source, edges, source.spectral_model, check=False)
-            if np.isfinite(counts.sum()) and (np.abs(divisor(flux)) > _NO_FLUX).all():
-                return rows, counts, flux
+            rows, counts, flux = self._fold(source, edges, source.spectral_model)
+            if np.isfinite(counts.sum()) and (np.abs(divisor(flux.value)) > _NO_FLUX).all():
+                return rows, counts, flux.value
             log.info(
                 f"source {source.name!r}: its spectrum has no flux somewhere in "
                 f"{edges[0]:g}-{edges[-1]:g} keV, so the default spectrum's shape is assumed"
             )
-        return self._fold(source, edges, default_spectrum(), check=False)
+        rows, counts, flux = self._fold(source, edges, default_spectrum())
+        return rows, counts, flux.value
 
     def _fold(
-        self, source: SkyModel, edges: np.ndarray, spectrum: Any, check: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Exposures, counts (n, D, band) and each band's flux; in any one unit unless checked."""
+        self, source: SkyModel, edges: np.ndarray, spectrum: Any, reuse: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, u.Quantity]:
+        """Exposures, counts (n, D, band), and each band's flux, whose unit the counts lack."""
         weights, flux = self._weights(spectrum, edges)
-        if source.spatial_model is not None and source.spatial_model.is_energy_dependent:
-            parts = [self.shadows(source, e) for e in np.sqrt(edges[:-1] * edges[1:])]
-            rows = np.unique(np.concatenate([part.rows for part in parts]))
-            counts = np.zeros((len(rows), len(self.observation.detectors), len(parts)))
-            for band, part in enumerate(parts):
-                counts[np.searchsorted(rows, part.rows), :, band] = part.values @ weights[:, band]
-            total = u.Quantity([part.total for part in parts])
-        else:
-            rows, values, total = self.shadows(source)
-            counts = values.reshape(-1, len(weights)) @ weights
-            counts = counts.reshape(*values.shape[:2], len(flux))
-        scale = (total * flux.unit).to_value(FLUX_UNIT) if check else total.value
-        return rows, counts * scale, flux.value * scale
+        if source.spatial_model is None or not source.spatial_model.is_energy_dependent:
+            rows, counts, total = self._shadows(source, weights, None, reuse)
+            return rows, counts * total.value, flux * total
+        parts = [
+            self._shadows(source, weights[:, [band]], energy, reuse)
+            for band, energy in enumerate(np.sqrt(edges[:-1] * edges[1:]))
+        ]
+        rows = np.unique(np.concatenate([part.rows for part in parts]))
+        counts = np.zeros((len(rows), len(self.observation.detectors), len(parts)))
+        for band, part in enumerate(parts):
+            counts[np.searchsorted(rows, part.rows), :, band] = part.values[..., 0]
+        total = u.Quantity([part.total for part in parts])
+        return rows, counts * total.value, flux * total
 
     def _weights(self, spectrum: Any, edges: np.ndarray) -> tuple[np.ndarray, u.Quantity]:
         """The weights of the response's terms, shape (n_basis, band), and each band's flux."""
@@ -192,11 +222,11 @@ class Evaluator:
         grid = np.union1d(true_edges, edges)
         with np.errstate(all="ignore"):
             flux = spectrum.integral(grid[:-1] * u.keV, grid[1:] * u.keV)
-        true_flux, band_flux = (
-            np.add.reduceat(np.append(flux.value, 0.0), np.searchsorted(grid, bins))[:-1]
-            for bins in (true_edges, edges)
-        )
-        return true_flux @ matrix, band_flux * flux.unit
+            true_flux, band_flux = (
+                np.add.reduceat(np.append(flux.value, 0.0), np.searchsorted(grid, bins))[:-1]
+                for bins in (true_edges, edges)
+            )
+            return true_flux @ matrix, band_flux * flux.unit
 
     def trial_counts(
         self, directions: np.ndarray, edges: np.ndarray, used: np.ndarray

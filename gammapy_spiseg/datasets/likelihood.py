@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,15 +22,19 @@ from .times import BACKGROUND, TimeBins, bin_starts
 if TYPE_CHECKING:
     from .dataset import SPIDataset
 
-__all__ = ["STAT_TYPE", "FieldLikelihood", "check_bin_names", "state_key"]
+__all__ = ["STAT_TYPE", "FieldLikelihood", "check_bin_names"]
 
-STAT_TYPE = "spi-cash"
+STAT_TYPE = "spi-cstat"
 # A fit is called poor if its chi2 is both this much too high and this many sigmas too high.
 _POOR_CHI2, _POOR_SIGMA = 1.25, 5.0
 
 
 class ProfiledCashStatistic(FitStatistic):
-    """Cash's statistic of an `SPIDataset`, with the background and other sources profiled out."""
+    """Cash's statistic of an `SPIDataset`, with the background and other sources profiled out.
+
+    It is counted from that of a model equal to the counts, so a good fit has about one for each
+    degree of freedom. The plain sum, 1e9 or more, would cost Minuit its precision.
+    """
 
     @classmethod
     def stat_sum_dataset(cls, dataset: SPIDataset) -> float:
@@ -47,7 +51,7 @@ FIT_STATISTICS_REGISTRY[STAT_TYPE] = ProfiledCashStatistic
 
 
 class FieldLikelihood:
-    """The profiled likelihood of each channel; made again whenever `state_key` changes.
+    """The profiled likelihood of each channel, for the sources as they are when it is made.
 
     Parameters
     ----------
@@ -110,7 +114,7 @@ class FieldLikelihood:
 
     def signal(self) -> np.ndarray:
         """The fitted sources' counts, shape (n, D, C)."""
-        return self.evaluator.total_counts(self.fitted)[self.rows]
+        return self.evaluator.total_counts(self.fitted, reuse=True)[self.rows]
 
     def stat_sum(self) -> float:
         """The summed statistic for the sources' present parameters."""
@@ -146,14 +150,16 @@ class FieldLikelihood:
         """Why a fit to this likelihood may mislead, a sentence each."""
         if not (self.channels and self.fitted):
             return []
-        found = []
+        found, whole = [], len(self.rows) == len(self.evaluator.observation)
+        data = "the data" if whole else "some of the pieces"
         for j, source in enumerate(self.fitted):
-            if not np.isin(self.evaluator.channel_counts(source, True)[0], self.rows).any():
-                found.append(f"{source.name!r} is not in view, so these data say nothing about it")
+            if not np.isin(self.evaluator.seen_in(source), self.rows).any():
+                found.append(f"{source.name!r} is not in view, so {data} say nothing about it")
             elif not any(each.measures(j) for each in self.channels.values()):
                 found.append(
-                    f"these data cannot tell {source.name!r} from the background's pattern and the "
-                    "other sources; use more pointings, fewer time bins or a given pattern"
+                    f"{data} cannot tell {source.name!r} from the background's pattern and the "
+                    "other sources; use more pointings (split_by_time keeps them all at hand), "
+                    "fewer time bins or a given pattern"
                 )
         edges = self.evaluator.observation.energy_edges
         poor = {c: each.chi2 / each.dof for c, each in self.channels.items() if _is_poor(each)}
@@ -162,7 +168,8 @@ class FieldLikelihood:
             found.append(
                 f"the field is fitted poorly whatever the spectra (reduced chi2 {poor[worst]:.2f} "
                 f"in {edges[worst]:g}-{edges[worst + 1]:g} keV), so the results may be biased: a "
-                "source is missing from `neighbours`, or varies and needs `time_bins`"
+                "source is missing from `neighbours`, or a source or the background needs more "
+                "`time_bins`"
             )
         return found
 
@@ -184,22 +191,3 @@ def check_bin_names(time_bins: TimeBins, sources: Iterable[SkyModel]) -> None:
                 raise ValueError(
                     f"time_bins: {error}; put the field's other sources in `neighbours`"
                 ) from None
-
-
-def state_key(fitted: Sequence[SkyModel], sources: Sequence[SkyModel]) -> Hashable:
-    """Changes with all that the stored fits depend on, but never in the course of a fit."""
-    key: list[Hashable] = list(fitted)
-    for source in sources:
-        moves = source in fitted
-        parts = (
-            source.spatial_model,
-            source.temporal_model,
-            None if moves else source.spectral_model,
-        )
-        key.append(source)
-        for part in filter(None, parts):
-            key.append(part)
-            parameters = part.parameters
-            if not moves or all(par.frozen for par in parameters):
-                key += [par.value for par in parameters]
-    return tuple(key)

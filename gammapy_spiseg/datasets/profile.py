@@ -8,10 +8,7 @@ predicted: a smooth function of the parameters, whose error is of second order.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
-from scipy.special import xlogy
 
 from ..core.counting import fit_counts
 from ..core.design import Design
@@ -26,6 +23,8 @@ __all__ = ["ChannelProfile"]
 _FLOOR = 0.1
 # The share of a source's information below which the profiled fluxes can stand in for it.
 _UNDETERMINED = 1e-8
+_MAX_KEPT = 12
+_ROUNDING = 1e-13
 
 
 class ChannelProfile:
@@ -57,12 +56,11 @@ class ChannelProfile:
         best, problem = fit.solution, fit.solution.problem
         self.chi2, self.dof = fit.chi2, fit.dof
         self._rows, self._counts, self._sigma = rows, model.counts, fit.sigma
-        self._mask, self._used = model.mask, problem.mask
+        self._used = problem.mask
 
         design = problem.design
         modelled = (design.component < n_fitted) & np.isin(design.exposure, rows)
         self._fitted = _entries(design, modelled)
-        self._n_fitted = n_fitted
         self._solution = best
         if modelled.any():
             rest = _entries(design, ~modelled)
@@ -71,12 +69,35 @@ class ChannelProfile:
         rest = self._solution.problem.design
         self._bins = self._solution.index[rest.exposure, rest.component]
 
-        self._npred = self._counts - best.residuals * self._sigma
-        self._signal = (self._fitted.predict(best.levels) * self._sigma)[rows]
-        self.others = (self._npred[rows] - self._signal) * self._mask[rows]
+        npred = self._counts - best.residuals * self._sigma
+        signal = (self._fitted.predict(best.levels) * self._sigma)[rows]
+        self.others = (npred[rows] - signal) * model.mask[rows]
+        self._without = npred - self._substitute(signal)
+        self._seen = np.empty((0, self.others.size))  # orthonormal
+        self._results = np.empty((0, *self._counts.shape))
+        self._best_outside = float(np.delete(self._deviance(npred), rows, axis=0).sum())
 
     def unabsorbed(self, counts: np.ndarray) -> np.ndarray:
-        """What the profiled fluxes leave of ``counts`` added to the model: (n, D) to (N, D)."""
+        """What the profiled fluxes leave of ``counts`` added to the model: (n, D) to (N, D).
+
+        A source's counts are sums of a few shadows whatever its spectrum, so after some steps of
+        a fit they are sums of counts seen before, whose results were kept.
+        """
+        rest, weights = counts.ravel(), np.zeros(len(self._seen))
+        for _ in range(2):  # The second pass removes the rounding errors of the first.
+            step = self._seen @ rest
+            rest, weights = rest - step @ self._seen, weights + step
+        result = np.tensordot(weights, self._results, 1)
+        size = np.linalg.norm(rest)
+        if size <= _ROUNDING * np.linalg.norm(counts):
+            return result
+        new = self._substitute(rest.reshape(counts.shape))
+        if len(self._seen) < _MAX_KEPT and np.isfinite(size):
+            self._seen = np.vstack([self._seen, rest / size])
+            self._results = np.concatenate([self._results, [new / size]])
+        return result + new
+
+    def _substitute(self, counts: np.ndarray) -> np.ndarray:
         added = np.zeros(self._counts.shape)
         added[self._rows] = counts
         added *= self._used / self._sigma
@@ -86,7 +107,7 @@ class ChannelProfile:
         return (added - design.predict(np.append(change, 0.0)[solution.index])) * self._sigma
 
     def _predict(self, signal: np.ndarray) -> np.ndarray:
-        return self._npred + self.unabsorbed(signal - self._signal)
+        return self._without + self.unabsorbed(signal)
 
     def npred(self, signal: np.ndarray) -> np.ndarray:
         """All predicted counts, (n, D), if the fitted sources give ``signal``; zero if masked."""
@@ -95,25 +116,13 @@ class ChannelProfile:
     def _deviance(self, npred: np.ndarray) -> np.ndarray:
         return poisson_deviance(self._counts, npred, _FLOOR * self._sigma**2) * self._used
 
-    @cached_property
-    def _saturated(self) -> np.ndarray:
-        """Cash's statistic of a model that equals the counts, shape (n, D)."""
-        counts = self._counts[self._rows]
-        return 2 * (counts - xlogy(counts, counts))
-
-    @cached_property
-    def _constant(self) -> float:
-        """What turns the summed deviance into Cash's, with the other exposures' best as zero."""
-        best = self._deviance(self._npred)
-        return float(self._saturated.sum() - (best.sum() - best[self._rows].sum()))
-
     def stat_array(self, signal: np.ndarray) -> np.ndarray:
         """Each datum's statistic, shape (n, D)."""
-        return self._saturated + self._deviance(self._predict(signal))[self._rows]
+        return self._deviance(self._predict(signal))[self._rows]
 
     def stat_sum(self, signal: np.ndarray) -> float:
         """The summed statistic, with what the fit loses in the exposures outside ``rows``."""
-        return float(self._deviance(self._predict(signal)).sum()) + self._constant
+        return float(self._deviance(self._predict(signal)).sum()) - self._best_outside
 
     def excess(self, signal: np.ndarray) -> tuple[float, float]:
         """The fraction by which the data ask for more of ``signal``, and its error."""
@@ -128,9 +137,8 @@ class ChannelProfile:
     def measures(self, component: int) -> bool:
         """Whether the data tell this fitted source from all that is profiled."""
         flux = np.arange(self._fitted.shape[2]) == component
-        return bool(
-            np.isfinite(self.excess((self._fitted.predict(flux) * self._sigma)[self._rows])[1])
-        )
+        counts = (self._fitted.predict(flux) * self._sigma)[self._rows]
+        return bool(np.isfinite(self.excess(counts)[1]))
 
 
 def _entries(design: Design, keep: np.ndarray) -> Design:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gammapy.modeling import Parameter
-from gammapy.modeling.models import DatasetModels, SkyModel
+from gammapy.modeling.models import DatasetModels, ModelBase, SkyModel
 
 from ..io.names import name_key
 from .templates import point_direction
@@ -56,11 +56,13 @@ def sky_models(models: Any, dataset_names: Sequence[str] | None = None) -> Datas
     """The given models, or those among them that apply to one of these datasets."""
     if models is None:
         return None
-    models = DatasetModels(list(models) if isinstance(models, tuple) else models)
-    if dataset_names is not None:
-        applies = [_applies(model, dataset_names) for model in models]
-        if not all(applies):
-            models = models[np.array(applies, dtype=bool)]
+    given = [models] if isinstance(models, ModelBase) else list(models)
+    if not all(isinstance(model, ModelBase) for model in given):
+        raise TypeError("expected Gammapy models; to read a catalogue's file, use read_catalog")
+    # From a list, as copying the covariance of a whole catalogue takes a second.
+    models = DatasetModels(
+        [m for m in given if dataset_names is None or _applies(m, dataset_names)]
+    )
     for model in models:
         if not isinstance(model, SkyModel):
             raise ValueError(
@@ -71,7 +73,7 @@ def sky_models(models: Any, dataset_names: Sequence[str] | None = None) -> Datas
 
 
 def _applies(model: Any, dataset_names: Sequence[str]) -> bool:
-    names = model.datasets_names
+    names = getattr(model, "datasets_names", None)
     # Gammapy would match a lone string by substring, so that "spi-10" selected "spi-1".
     names = [names] if isinstance(names, str) else names
     return names is None or any(name in names for name in dataset_names)
