@@ -16,7 +16,7 @@ from regions import Regions, SkyRegion
 from .catalog_table import find_columns, source_table, split_position
 from .fitsfile import is_fits, open_fits
 from .limits import check_limit
-from .text import TextTable, read_text, split_table
+from .text import TextTable, join_brackets, read_text, split_table
 
 __all__ = ["read_source_table"]
 
@@ -28,6 +28,7 @@ _DS9 = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _DS9_SHAPE = re.compile(r"(?:^|;)\s*[-+]?[a-z]+[ (]+[-+]?\d", re.IGNORECASE | re.MULTILINE)
+_PROSE = frozenset(["and", "are", "in", "of", "the", "with"])  # a remark, not a header
 _DECIMAL = re.compile(r"[-+]?\d*[.,]\d+")
 _ANGLE = re.compile(r"[-+]?[\d.][\d.,:hdms\u00b0'\"\u2032\u2033 ]*")
 
@@ -39,7 +40,7 @@ def read_source_table(path: Path) -> Table:
     text = read_text(path)
     if not text.strip():
         raise ValueError(f"{path}: the file is empty")
-    check_limit("sources", len(re.findall(r"\S\n", text)) - 1000 if "<" not in text else 0, path)
+    check_limit("lines of a catalogue", text.count("\n"), path)
     start = text.lstrip()
     if start.startswith("# %ECSV"):
         return source_table(_from_astropy(text.split("\n"), "ascii.ecsv", path), path)
@@ -56,8 +57,7 @@ def _from_fits(path: Path) -> Table:
         for hdu in hdus:
             if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
                 continue
-            roles = find_columns(hdu.columns.names).keys()
-            if roles >= {"ra", "dec"} or roles >= {"glon", "glat"}:
+            if _has_position(hdu.columns.names):
                 table = Table(meta={"EXTNAME": hdu.name})
                 for column in hdu.columns:
                     header = column.name
@@ -103,16 +103,8 @@ def _from_ds9(text: str, path: Path) -> Table:
 
 
 def _from_text(loose: TextTable) -> Table:
-    roles = find_columns(loose.names or [])
-    headers = loose.names
-    if not (roles.keys() >= {"ra", "dec"} or roles.keys() >= {"glon", "glat"}):
-        # Words above the table that name no coordinate at all are a title or a remark.
-        if headers and len(headers) == loose.n_columns and loose.has_header_row:
-            found = ", ".join(headers[:12])
-            raise ValueError(f"{loose.where}: no columns of RA and Dec (J2000) among {found}")
-        headers = _assumed_headers(loose)
-        roles = find_columns(headers)
-    assert headers is not None
+    headers = _stated_headers(loose) or _assumed_headers(loose)
+    roles = find_columns(headers)
     if loose.units and len(loose.units) == len(headers):
         headers = [f"{h} ({unit})" for h, unit in zip(headers, loose.units, strict=True)]
     if loose.separator is None:
@@ -134,6 +126,28 @@ def _from_text(loose: TextTable) -> Table:
         if header and header not in table.colnames:
             table[header] = column
     return table
+
+
+def _stated_headers(loose: TextTable) -> list[str] | None:
+    if loose.names and loose.has_header_row:
+        if _has_position(loose.names):
+            return loose.names
+        if len(loose.names) == loose.n_columns:
+            found = ", ".join(loose.names[:12])
+            raise ValueError(f"{loose.where}: no columns of RA and Dec (J2000) among {found}")
+    for comment in reversed(loose.comments):
+        if loose.separator and loose.separator in comment:
+            words = [word.strip(' "') for word in comment.split(loose.separator)]
+        else:
+            words = join_brackets(comment.split())
+        if _has_position(words) and not _PROSE & {word.lower() for word in words}:
+            return words
+    return None
+
+
+def _has_position(headers: list[str]) -> bool:
+    roles = find_columns(headers).keys()
+    return roles >= {"ra", "dec"} or roles >= {"glon", "glat"}
 
 
 def _assumed_headers(loose: TextTable) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import astropy.units as u
@@ -130,7 +131,12 @@ def _angle(text: str, role: str, unit: str, label: str) -> float:
     name = {"ra": "RA", "dec": "Dec"}.get(role, role.upper())
     if is_null(text):
         raise ValueError(f"{label}: has no {name}")
-    plain = text.replace(",", ".").replace("\u2212", "-").replace("\u2013", "-")
+    plain = (
+        unicodedata.normalize("NFKC", text)
+        .replace(",", ".")
+        .replace("\u2212", "-")
+        .replace("\u2013", "-")
+    )
     if match := _SEXAGESIMAL.fullmatch(plain):
         sign, whole, mark, minutes, seconds = match.groups(default="0")
         value = int(whole) + float(minutes) / 60 + float(seconds) / 3600

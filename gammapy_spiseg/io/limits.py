@@ -8,6 +8,7 @@ __all__ = ["LIMITS", "check_limit"]
 LIMITS = {
     "exposures": 2_000_000,
     "sources": 100_000,
+    "lines of a catalogue": 2_000_000,
     "source models": 10_000,
     "bands": 20_000,
     "rows": 400_000_000,

@@ -157,9 +157,9 @@ class Observation:
         """
         wanted = np.atleast_1d(np.asarray(edges, dtype=float))
         own = self.energy_edges
-        indices = np.abs(own - wanted[:, None]).argmin(axis=1)
+        indices = _matching_edges(wanted, own)
         for edge, index in zip(wanted, indices, strict=True):
-            if not abs(own[index] - edge) <= 0.005 + 1e-6 * own[index]:
+            if index < 0:
                 above = int(np.clip(np.searchsorted(own, edge), 1, own.size - 1))
                 raise ValueError(
                     f"{self.label}: {edge:g} keV is not a channel edge; the nearest are "
@@ -297,11 +297,17 @@ class Observation:
         )
 
 
+def _matching_edges(wanted: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The index among ``edges`` of each wanted one, allowing for rounding; -1 if none."""
+    nearest = np.searchsorted((edges[:-1] + edges[1:]) / 2, wanted)
+    return np.where(np.isclose(wanted, edges[nearest], 1e-6, 0.005), nearest, -1)
+
+
 def _on_shared_channels(observations: Sequence[Observation]) -> list[Observation]:
     first = observations[0]
     edges = first.energy_edges
     for other in observations[1:]:
-        edges = edges[np.isclose(edges[:, None], other.energy_edges, 1e-6, 0.005).any(axis=1)]
+        edges = edges[_matching_edges(edges, other.energy_edges) >= 0]
         if edges.size < 2:
             raise ValueError(f"{other.label}: its channels share no band with {first.label}")
     if all(part.energy_edges.size == edges.size for part in observations):

@@ -78,7 +78,8 @@ def _read_members(members: Members, channel_edges: np.ndarray | None) -> Observa
     livetime = checks.read_livetime(dead_time, gti, notes)[rows]
     counts = checks.read_counts(spectra, dead_time, gti, notes)[rows]
     valid = checks.usable_counts(counts, livetime, detectors, spectra.path, notes)
-    checks.counts_follow_livetime(np.where(valid, counts, np.nan), livetime, spectra, dead_time)
+    usable, tstart = np.where(valid, counts, np.nan), pointings["tstart"].data
+    checks.counts_follow_livetime(usable, livetime, tstart, spectra.path)
     edges, channel = _channels(members, counts.shape[2], channel_edges)
 
     def on_channels(values: np.ndarray) -> np.ndarray:

@@ -181,23 +181,23 @@ def _impossible_zeros(counts: np.ndarray, valid: np.ndarray, livetime: np.ndarra
 
 
 def counts_follow_livetime(
-    counts: np.ndarray, livetime: np.ndarray, spectra: MemberTable, dead_time: MemberTable
+    counts: np.ndarray, livetime: np.ndarray, tstart: np.ndarray, path: Path
 ) -> None:
     """Refuse counts (N, D, channel; NaN if unusable) that ignore the lengths of the pointings.
 
     The background dominates, so from one pointing to the next the counts go as the live time.
+    This can only tell where several pointings are much shorter than their neighbours.
     """
-    total = counts.sum(axis=2)
+    order = np.argsort(tstart)
+    total, livetime = counts.sum(axis=2)[order], livetime[order]
     good = (total > 0) & (livetime > 0)
-    both = good[1:] & good[:-1]
+    both = good[1:] & good[:-1] & (np.diff(tstart[order]) < 1)[:, None]
     before, after = (np.where(both, part, 0).sum(axis=1) for part in (total[:-1], total[1:]))
     was, now = (np.where(both, part, 0).sum(axis=1) for part in (livetime[:-1], livetime[1:]))
-    telling = (np.minimum(before, after) > 400) & (np.abs(now - was) > 0.15 * np.maximum(now, was))
-    if telling.sum() < 4:
-        return
+    telling = (np.minimum(before, after) > 2000) & (np.abs(now - was) > 0.2 * np.maximum(now, was))
     slope = np.log(after[telling] / before[telling]) / np.log(now[telling] / was[telling])
-    if np.mean(np.abs(slope) < 0.5) > 0.5 and np.mean(np.abs(slope - 1) < 0.2) < 0.3:
+    if slope.size >= 4 and np.mean(np.abs(slope - 1) < 0.25) < 0.35:
         raise ValueError(
-            f"{spectra.path}: its counts do not follow the live times of {dead_time.path.name}; "
-            "the two are from different observations, or their rows are in different orders"
+            f"{path}: its counts do not follow the live times; it is from another observation "
+            "than the other members, or its rows are in another order"
         )

@@ -17,7 +17,7 @@ import numpy as np
 from .fitsfile import open_bytes
 from .limits import check_limit
 
-__all__ = ["TextTable", "is_null", "read_text", "split_table"]
+__all__ = ["TextTable", "is_null", "join_brackets", "read_text", "split_table"]
 
 log = logging.getLogger(__name__)
 
@@ -296,7 +296,7 @@ def _data_span(rows: list[list[str]], separator: str | None) -> tuple[int, int]:
         first += 1
     last = len(rows)
     while last > first and not is_data(rows[last - 1]) and not _is_value(rows[last - 1][0]):
-        if sum(map(bool, rows[last - 1])) >= width and n_values(rows[last - 1]):
+        if len(rows[last - 1]) >= width and n_values(rows[last - 1]) and (separator or words):
             break
         last -= 1
     return first, last
@@ -308,7 +308,7 @@ def _header(
     """The names and the units among the ``rows`` above the data."""
     rows = [row for row in rows if not any(map(_is_value, row))]
     if separator is None:
-        rows = [row if len(row) == width else _join_brackets(row) for row in rows]
+        rows = [row if len(row) == width else join_brackets(row) for row in rows]
 
     def is_units(row: list[str]) -> bool:
         units = sum(bool(_UNIT.fullmatch(cell.strip("[]()"))) for cell in row if cell)
@@ -327,7 +327,7 @@ def _header(
     return None, None
 
 
-def _join_brackets(words: list[str]) -> list[str]:
+def join_brackets(words: list[str]) -> list[str]:
     """Put "RA (deg)" back together after a split at blanks."""
     return re.findall(r"\S+(?: (?:\([^)]*\)|\[[^]]*\]))?", " ".join(words))
 
