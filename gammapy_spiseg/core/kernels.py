@@ -6,18 +6,12 @@ call, and BLAS threads would fight ours and change the rounding with their numbe
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import njit
 
-__all__ = ["LANES", "add_product", "add_scaled", "compiled", "dot", "padded"]
+from .simd import LANES, load, spread, store
 
-LANES = 8
-_TILE_ROWS = 4
+__all__ = ["add_product", "add_scaled", "compiled", "dot", "padded"]
 
 # Sums may be reordered, so that they vectorise, but infinities and NaN keep their meaning.
 compiled = njit(
@@ -56,46 +50,19 @@ def add_product(
     Whole tiles are computed, so the arrays must be C-contiguous and reach to
     ``padded(n_rows)`` and ``padded(n_columns)``.
     """
-    for row in range(0, n_rows, _TILE_ROWS):
+    out_width, a_width, b_width = out.shape[1], a.shape[1], b.shape[1]
+    for row in range(0, n_rows, 4):
         for column in range(0, n_columns, LANES):
-            _add_tile(out, a, b, depth, row, column)  # type: ignore[call-arg]
-
-
-@intrinsic
-def _add_tile(_: Any, out: Any, a: Any, b: Any, depth: Any, row: Any, column: Any) -> Any:
-    """One tile of `add_product`, summed in vector registers: plain loops go through memory."""
-    signature = types.void(out, a, b, types.intp, types.intp, types.intp)
-    vector = ir.VectorType(ir.DoubleType(), LANES)
-    lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        arrays = [
-            context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args[:3], arguments[:3], strict=True)
-        ]
-        depth, row, column = arguments[3:]
-        rows = [builder.add(row, row.type(i)) for i in range(_TILE_ROWS)]
-
-        def scalar_at(which: int, i: Any, j: Any) -> Any:
-            kind = signature.args[which]
-            return cgutils.get_item_pointer(context, builder, kind, arrays[which], [i, j])
-
-        def vector_at(which: int, i: Any) -> Any:
-            return builder.bitcast(scalar_at(which, i, column), vector.as_pointer())
-
-        sums = [
-            cgutils.alloca_once_value(builder, builder.load(vector_at(0, i), align=8)) for i in rows
-        ]
-        with cgutils.for_range(builder, depth) as loop:
-            right = builder.load(vector_at(2, loop.index), align=8)
-            for i, total in zip(rows, sums, strict=True):
-                left = builder.load(scalar_at(1, loop.index, i))
-                left = builder.insert_element(vector(ir.Undefined), left, ir.IntType(32)(0))
-                left = builder.shuffle_vector(left, vector(ir.Undefined), lane_zero)
-                product = builder.fmul(left, right, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-        for i, total in zip(rows, sums, strict=True):
-            builder.store(builder.load(total), vector_at(0, i), align=8)
-        return context.get_dummy_value()
-
-    return signature, generate
+            at = row * out_width + column
+            s0, s1 = load(out, at), load(out, at + out_width)
+            s2, s3 = load(out, at + 2 * out_width), load(out, at + 3 * out_width)
+            for d in range(depth):
+                right, i = load(b, d * b_width + column), d * a_width + row
+                s0 += spread(a, i) * right
+                s1 += spread(a, i + 1) * right
+                s2 += spread(a, i + 2) * right
+                s3 += spread(a, i + 3) * right
+            store(out, at, s0)
+            store(out, at + out_width, s1)
+            store(out, at + 2 * out_width, s2)
+            store(out, at + 3 * out_width, s3)

@@ -34,7 +34,7 @@ def solve(problem: Problem, starts: Any) -> Solution:
     starts : `~numpy.ndarray`
         Bool, shape (exposure, component): True where a bin begins.
     """
-    return Solution(problem, align_starts(starts, problem.seen))
+    return Solution(problem, np.array(starts, dtype=bool))
 
 
 class Solution:
@@ -46,6 +46,8 @@ class Solution:
     ----------
     starts : `~numpy.ndarray`
         Bool, shape (exposure, component). Each bin begins where its component is seen.
+    requested : `~numpy.ndarray`
+        The starts as they were given.
     component, first : `~numpy.ndarray`
         Each bin's component and first exposure.
     offsets : `~numpy.ndarray`
@@ -61,7 +63,8 @@ class Solution:
     """
 
     def __init__(self, problem: Problem, starts: np.ndarray) -> None:
-        self.problem, self.starts = problem, starts
+        self.problem, self.requested = problem, starts
+        self.starts = starts = align_starts(starts, problem.seen)
         self.component, self.first = (np.ascontiguousarray(a) for a in np.nonzero(starts.T))
         n_bins, n_components = len(self.first), starts.shape[1]
         self.offsets = np.searchsorted(self.component, np.arange(n_components + 1))

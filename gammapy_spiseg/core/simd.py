@@ -1,0 +1,97 @@
+"""A vector of eight floats for compiled code, held in registers.
+
+Numba vectorises long loops well. Ours are short and nested, and keep their sums in memory
+unless the vectors are spelled out. LLVM splits them to fit processors with narrower registers.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+__all__ = ["LANES", "load", "spread", "store", "zeros"]
+
+LANES = 8
+_LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="spiseg_vector")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _LLVM_VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(cgutils.gep(builder, data, arguments[1]), _LLVM_VECTOR.as_pointer())
+
+
+def _holds_floats(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+
+
+def _load(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return (_vector(array, types.intp), generate) if _holds_floats(array) else None
+
+
+def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return (types.void(array, types.intp, _vector), generate) if _holds_floats(array) else None
+
+
+def _spread(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        value = builder.load(builder.bitcast(address, ir.DoubleType().as_pointer()))
+        one = builder.insert_element(_LLVM_VECTOR(None), value, ir.IntType(32)(0))
+        return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    return (_vector(array, types.intp), generate) if _holds_floats(array) else None
+
+
+def _zeros(_: Any) -> Any:
+    return _vector(), lambda *_: _LLVM_VECTOR(None)
+
+
+#: ``load(array, offset)``: the vector at a flat offset of a C-contiguous array, unchecked.
+load: Any = intrinsic(_load)
+#: ``store(array, offset, vector)``: its inverse.
+store: Any = intrinsic(_store)
+#: ``spread(array, offset)``: the one element at that offset, in every lane.
+spread: Any = intrinsic(_spread)
+#: ``zeros()``: zero in every lane.
+zeros: Any = intrinsic(_zeros)
+
+
+def _define(function: Any, instruction: str) -> None:
+    @type_callable(function)
+    def infer(_: Any) -> Any:
+        return lambda a, b: _vector if a == b == _vector else None
+
+    @lower_builtin(function, _vector, _vector)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+
+_define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
+_define(operator.mul, "fmul")
