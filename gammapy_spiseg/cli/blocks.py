@@ -26,6 +26,13 @@ def column_roles(_context: Any, _option: Any, pairs: tuple[str, ...]) -> dict[st
     return roles or None
 
 
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 @click.command(short_help="Cut any instrument's light curve into blocks.")
 @click.argument("lightcurve", type=click.Path(path_type=Path))
 @click.option(
@@ -35,7 +42,12 @@ def column_roles(_context: Any, _option: Any, pairs: tuple[str, ...]) -> dict[st
 )
 @click.option("--plot", type=_FILE, help="The plot: PNG, PDF or SVG. [default: beside the table]")
 @click.option("--overwrite", is_flag=True, help="Replace an existing table and plot.")
-@click.option("--penalty", type=float, help="Price of a block in chi2. [default: the recipe's]")
+@click.option(
+    "--penalty",
+    type=_number_or_name,
+    metavar="X|bic|aic|hq",
+    help="Price of a block in chi2. [default: the recipe's]",
+)
 @click.option(
     "--false-alarm", type=float, help="Set the penalty by the chance of splitting a steady source."
 )

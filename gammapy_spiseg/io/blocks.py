@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from ..core.partition import default_width, partition
+from ..core.penalties import false_alarm_penalty, false_alarm_probability, resolve_penalties
 from .atomic import atomic_write
 from .fitsfile import stamp_version
 from .lightcurves.coverage import MAX_GAP, nearest_row
@@ -136,7 +137,7 @@ class Blocks:
 def find_blocks(
     curve: Table,
     *,
-    penalty: float | None = None,
+    penalty: float | str | None = None,
     false_alarm: float | None = None,
     cost: str = "chi2",
     min_length: int = 1,
@@ -153,7 +154,7 @@ def find_blocks(
     ----------
     curve : `~astropy.table.Table`
         As `~gammapy_spiseg.read_lightcurve` returns it.
-    penalty : float, optional
+    penalty : float or {"bic", "aic", "hq"}, optional
         Price of a block, in chi2. Default is the recipe's.
     false_alarm : float, optional
         Instead of ``penalty``: the chance of splitting a steady source.
@@ -174,13 +175,11 @@ def find_blocks(
     -------
     blocks : `Blocks`
     """
-    from ..core.penalties import false_alarm_penalty, false_alarm_probability
-
     rate, error = _checked(curve, error_floor)
     if penalty is not None and false_alarm is not None:
         raise ValueError("give a penalty or a false-alarm probability, not both")
     if false_alarm is not None:
-        penalty = float(false_alarm_penalty(len(rate), false_alarm))
+        penalty = false_alarm_penalty(len(rate), false_alarm)
     if error_scale is None:
         is_spi = str(curve.meta.get("instrument")).upper().endswith("SPI")
         error_scale = _PAPER_SCALE if penalty is None and not is_spi else 1.0
@@ -193,7 +192,7 @@ def find_blocks(
             where = curve.meta.get("origin", "the curve")
             notes.append(f"{where}: no penalty brings the reduced chi2 to 1; took the lowest")
             log.warning(notes[-1])
-    penalty = float(penalty)
+    penalty = float(resolve_penalties(penalty, 1, len(rate), 1)[0])
     starts = series.cut(series.value, penalty)
     # Without the noise, a steady source's chi2 is smaller by the square of the scale.
     in_noise = penalty * (error_scale**2 if series.value is rate else 1)

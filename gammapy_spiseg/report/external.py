@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
@@ -46,7 +48,7 @@ def plot_external(bins: Table, curve: Table) -> Figure:
     rate, rate_err, flux, flux_err = _columns(bins)
 
     middle = (start + stop) / 2
-    style = {"fmt": ".", "color": BLUE, "markersize": 3, "linewidth": 1}
+    style: dict[str, Any] = {"fmt": ".", "color": BLUE, "markersize": 3, "linewidth": 1}
     axes["spi"].errorbar(middle, flux, flux_err, (stop - start) / 2, **style)
     axes["spi"].set_ylabel(_FLUX_LABEL)
     axes["spi"].tick_params(labelbottom=False)

@@ -12,7 +12,6 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..text import TextTable
 from .sheet import Sheet, column_key
 
 __all__ = ["Band", "choose_band", "find_bands", "find_roles", "kind_of_name", "listed"]
@@ -184,10 +183,9 @@ def _error_of(rate: int, keys: list[str], free: list[int], rates: list[int]) -> 
 
 def _bands_of(sheet: Sheet, rate: int, error: int, n_pairs: int) -> list[Band]:
     """One band for a plain column, and one for each element of a vector."""
-    if isinstance(sheet.data, TextTable) or sheet.data.columns[rate].ndim == 1:
+    if (size := sheet.size(rate)) is None:
         label = _sheet_band(sheet) if n_pairs == 1 else None
         return [Band(sheet, rate, error, label or sheet.names[rate])]
-    size = int(np.prod(sheet.data.columns[rate].shape[1:]))
     labels, total = _energy_labels(sheet), None
     if size == len(_BAT_SURVEY_EDGES) and "BAT" in (sheet.instrument or ""):
         edges = _BAT_SURVEY_EDGES

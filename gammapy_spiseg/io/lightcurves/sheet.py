@@ -116,6 +116,11 @@ class Sheet:
             return True
         return getattr(getattr(self.data.columns[column], "dtype", None), "kind", "f") in "SUO"
 
+    def size(self, column: int) -> int | None:
+        """How many values a vector column has in a row; None for a plain column."""
+        shape = () if isinstance(self.data, TextTable) else self.data.columns[column].shape[1:]
+        return int(np.prod(shape)) if shape else None
+
     def place(self, row: int) -> str:
         """Where a row is, for messages."""
         if isinstance(self.data, TextTable):

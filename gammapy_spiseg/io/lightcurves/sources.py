@@ -148,7 +148,7 @@ def _split(sheet: Sheet, roles: Mapping[str, int]) -> list[Sheet]:
     """Part a long table whose rows belong to several sources or bands."""
     source, band = roles.get("source"), roles.get("band")
     energies = [i for i in (sheet.find("e_min"), sheet.find("e_max")) if i is not None]
-    energies = [i for i in energies if sheet.is_text(i) or sheet.data.columns[i].ndim == 1]
+    energies = [i for i in energies if sheet.size(i) is None]
     columns = [i for i in (source, band, *energies) if i is not None]
     if not columns:
         return [sheet]

@@ -171,11 +171,12 @@ def test_one_row(read):
 
 
 def test_several_sources_and_bands_in_one_table(read):
+    curves = [("Crab", "20-40", 9), ("Cyg X-1", "20-40", 5), ("Cyg X-1", "40-80", 1)]
     rows = [
         f"{source},{band},{t},{rate * factor},{error}"
-        for source, band, factor in [("Crab", "20-40", 9), ("Cyg X-1", "20-40", 5), ("Cyg X-1", "40-80", 1)]
+        for source, band, factor in curves
         for t, (rate, error) in zip(MJD, VALUES, strict=True)
-    ]  # fmt: skip
+    ]
     text = "\n".join(["source,band,mjd,rate,error", *rows]).replace("Cyg X", "cyg\u00a0X", 1)
     check(read(text, source="cygx1", band=[40, 80] * u.keV), 55000)
     first = read(text, source="Cyg X-1")
