@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import click
 
 PACKAGE = "gammapy_spiseg"
+INTERRUPTED = 130  # the exit status that shells give Ctrl-C
 
 
 def one_line(error: BaseException) -> str:
@@ -41,7 +42,8 @@ class _Notes(logging.Handler):
         text = printable(record.getMessage())
         if text not in self._said:
             self._said.add(text)
-            click.echo(f"Warning: {text}" if record.levelno >= logging.WARNING else text, err=True)
+            warning = record.levelno >= logging.WARNING
+            click.echo(f"Warning: {text}" if warning else text, err=warning)
 
 
 @contextmanager
@@ -52,17 +54,16 @@ def show_notes(level: int) -> Iterator[None]:
     handler = _Notes()
     if not verbose:
         handler.addFilter(logging.Filter(PACKAGE))
-    previous = ours.level
+    previous = ours.level, root.handlers
     ours.setLevel(level)
-    root.addHandler(handler)
+    root.handlers = [*(other for other in root.handlers if not isinstance(other, _Notes)), handler]
     try:
         with warnings.catch_warnings():
-            if not verbose:
-                warnings.simplefilter("ignore")
+            warnings.simplefilter("default" if verbose else "ignore")
             yield
     finally:
-        root.removeHandler(handler)
-        ours.setLevel(previous)
+        ours.setLevel(previous[0])
+        root.handlers = previous[1]
 
 
 @contextmanager

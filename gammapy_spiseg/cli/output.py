@@ -22,9 +22,15 @@ log = logging.getLogger(__name__)
 MANIFEST = "manifest.json"
 SUMMARY = "summary.ecsv"
 REPORT = "report.html"
+FIELD = "field.fits"
 CURVES = "lightcurves"
 STAGING = ".spiseg-partial"
 VERSION = 1
+
+
+def band_stem(energy_min: float, energy_max: float) -> str:
+    """A band, in keV, as part of a file's name."""
+    return f"{energy_min:g}-{energy_max:g}keV"
 
 
 def file_digest(path: Path) -> str:
@@ -69,14 +75,12 @@ class OutputFolder:
             for name, entry in manifest["files"].items()
         )
 
-    def refuse_results(self) -> None:
+    def refuse_results(self, remedy: str = "pass --overwrite, or another --out") -> None:
         """Raise `FileExistsError` if the folder holds results."""
         found = [self.path / name for name in (SUMMARY, REPORT, *self.manifest().get("files", ()))]
         found += (self.path / CURVES).glob("*.fits")
         if any(map(os.path.lexists, found)):
-            raise FileExistsError(
-                f"{self.path}: already holds results; pass --overwrite, or another --out"
-            )
+            raise FileExistsError(f"{self.path}: already holds results; {remedy}")
 
     @contextmanager
     def claim(self, *, wait: bool = False) -> Iterator[None]:

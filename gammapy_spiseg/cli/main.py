@@ -1,0 +1,75 @@
+"""The ``spiseg`` command. Nothing imported here may import Gammapy, which takes seconds."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import click
+
+from .._version import __version__
+from .blocks import blocks
+from .console import INTERRUPTED, one_line, printable, show_notes
+from .run import demo, run
+from .survey.command import survey
+
+_VOLUME = "spiseg.level"
+
+
+def _volume_options() -> list[click.Option]:
+    """The flags that every command has."""
+
+    def remember(context: click.Context, option: click.Parameter, given: bool) -> None:
+        if given:
+            context.meta[_VOLUME] = logging.DEBUG if option.name == "verbose" else logging.WARNING
+            context.with_resource(show_notes(context.meta[_VOLUME]))
+
+    shared: dict[str, Any] = {"is_flag": True, "expose_value": False, "callback": remember}
+    return [
+        click.Option(["-q", "--quiet"], help="Print only warnings and errors.", **shared),
+        click.Option(["-v", "--verbose"], help="Print all details, and tracebacks.", **shared),
+    ]
+
+
+class _Group(click.Group):
+    """Turns any failure into one line and a non-zero exit."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with show_notes(logging.INFO):
+                return super().invoke(ctx)
+        except click.UsageError as error:
+            hint = f" See '{(error.ctx or ctx).command_path} --help'."
+            raise _failure(printable(error.format_message()) + hint, error.exit_code) from error
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except KeyboardInterrupt:
+            raise _failure("interrupted; nothing unfinished was written", INTERRUPTED) from None
+        except Exception as error:
+            if ctx.meta.get(_VOLUME) == logging.DEBUG:
+                raise
+            raise _failure(one_line(error), 1) from error
+
+
+def _failure(message: str, status: int) -> click.ClickException:
+    failure = click.ClickException(message)
+    failure.exit_code = status
+    return failure
+
+
+@click.group(
+    "spiseg",
+    cls=_Group,
+    commands=[demo, run, blocks, survey],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="spiseg")
+def main() -> None:
+    """INTEGRAL/SPI light curves, with time bins found from the data."""
+
+
+for _command in main.commands.values():
+    _command.params += _volume_options()
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""``spiseg run`` and ``spiseg demo``. Gammapy is imported only once the command line is good."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+from pydantic.fields import FieldInfo
+
+from .console import INTERRUPTED, announce_compilation, printable
+from .output import REPORT, OutputFolder
+from .settings import SECTIONS, Settings, validated
+
+if TYPE_CHECKING:
+    from ..estimators import FieldResult
+
+log = logging.getLogger(__name__)
+
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace the results in that folder.")
+
+
+def _out(default: str) -> Any:
+    return click.option(
+        "--out", metavar="DIR", default=default, show_default=True, help="Folder for the results."
+    )
+
+
+def _flag(key: str) -> str:
+    return "OBSERVATION" if key == "observation" else f"--{key.replace('_', '-')}"
+
+
+def _option(key: str, field: FieldInfo) -> click.Option:
+    """The flag of a setting. It only collects text, which the settings model then checks."""
+    extra: dict[str, Any] = dict(field.json_schema_extra)  # type: ignore[arg-type]
+    name, text = _flag(key), field.description
+    if extra["metavar"] is None:
+        name, extra = f"{name}/--no-{name[2:]}" if field.default else name, {"is_flag": True}
+    if field.default:
+        text = f"{text}  [default: {'on' if field.default is True else field.default}]"
+    return click.Option([name, key], help=text, **extra)
+
+
+class _RunCommand(click.Command):
+    """A command with a flag for every setting, listed under headings."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        fields = (item for section in SECTIONS for item in section.model_fields.items())
+        self.params += [_option(key, field) for key, field in fields]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = {param.name: param.get_help_record(ctx) for param in self.get_params(ctx)}
+        del records["observation"]
+        parts = {s.__doc__: [records.pop(key) for key in s.model_fields] for s in SECTIONS}
+        for title, rows in {"Options": list(records.values()), **parts}.items():
+            with formatter.section(str(title)):
+                formatter.write_dl([row for row in rows if row])
+
+
+@contextmanager
+def _working_in(out: str, overwrite: bool) -> Iterator[OutputFolder]:
+    folder = OutputFolder(Path(out).expanduser())
+    with folder.claim():
+        if not overwrite:
+            folder.refuse_results()
+        with announce_compilation():
+            yield folder
+
+
+def _publish(folder: OutputFolder, field: FieldResult, names: list[str], **options: Any) -> None:
+    from .products import describe, write_products
+
+    with folder.replace(interrupted=field.interrupted) as scratch:
+        summary = write_products(field, scratch, names, **options)
+    if log.isEnabledFor(logging.INFO):
+        click.echo(describe(field, summary))
+        click.echo(printable(f"Wrote {len(names)} source(s). Open {folder.path / REPORT}"))
+    if field.interrupted:
+        click.echo("Interrupted: these are the best bins so far, and are marked so.", err=True)
+        raise click.exceptions.Exit(INTERRUPTED)
+
+
+@click.command(cls=_RunCommand, short_help="Find the light curves of the sources in an SPI field.")
+@click.argument("observation", nargs=-1, required=True)
+@_out("spiseg_out")
+@_overwrite
+@click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
+@click.pass_context
+def run(
+    context: click.Context, out: str, overwrite: bool, progress: bool | None, **flags: Any
+) -> None:
+    """Find the light curve of every source in view, with time bins chosen from the data.
+
+    OBSERVATION is an OSA group (og_spi.fits), its folder, or a folder of loose members; several
+    are joined. The results are DIR/lightcurves/NAME.fits, DIR/summary.ecsv, DIR/field.fits and
+    DIR/report.html. Flags that name a band, a source or a file may be repeated.
+    """
+    typed = ParameterSource.COMMANDLINE
+    given = {key: v for key, v in flags.items() if context.get_parameter_source(key) == typed}
+    settings = validated(Settings, given, _flag)
+    with _working_in(out, overwrite) as folder:
+        from .analysis import analyse, report_options
+
+        field, names = analyse(settings, progress if log.isEnabledFor(logging.INFO) else False)
+        title = f"SPI light curves of {settings.observation[0]}"
+        _publish(folder, field, names, title=title, **report_options(settings))
+
+
+@click.command(short_help="Analyse a simulated field; needs no data.")
+@_out("spiseg_demo")
+@_overwrite
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="Of the simulated counts.")
+def demo(out: str, overwrite: bool, seed: int) -> None:
+    """Simulate twelve days of a field of seven sources, and find their light curves.
+
+    The report shows the true curves over those that were found.
+    """
+    with _working_in(out, overwrite) as folder:
+        from ..datasets.demo import demo_dataset, demo_fluxes
+        from ..estimators import LightCurveSegmentationEstimator
+
+        field = LightCurveSegmentationEstimator().run_field(demo_dataset(seed))
+        title = f"SPI light curves of a simulated field (seed {seed})"
+        _publish(folder, field, field.names, title=title, truth=demo_fluxes())

@@ -1,0 +1,234 @@
+"""The settings of one analysis: the flags of ``spiseg run``, and the keys of a survey."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from .values import (
+    Bands,
+    Commas,
+    Curves,
+    File,
+    IdOrFile,
+    Many,
+    Named,
+    PerSource,
+    Region,
+    ResponseName,
+    Rule,
+    Scalar,
+    Text,
+)
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def setting(default: Any, metavar: str | None, description: str, **flag: Any) -> Any:
+    """A field, with what its flag needs: see `click.Option`. Without a metavar it is a switch."""
+    return Field(default, description=description, json_schema_extra={"metavar": metavar, **flag})
+
+
+def repeated(default: Any, metavar: str, description: str, **flag: Any) -> Any:
+    """A field whose flag may be given several times."""
+    return setting(default, metavar, description, multiple=True, **flag)
+
+
+class Strict(BaseModel):
+    """A model that refuses unknown keys and numbers that are not finite."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+
+class Inputs(Strict):
+    """Data and sources"""
+
+    catalog: File | None = setting(
+        None, "FILE", "The sources: ISDC, OSA or BAT list, table, ds9 regions or Gammapy YAML."
+    )
+    energy: Bands = repeated(
+        [], "LO HI", "A band in keV. Default: one of all channels below 400 keV.", nargs=2
+    )
+    add_source: Named[Text] = repeated({}, "NAME=RA,DEC", "Fit one more source, in degrees.")
+    drop_source: Many[str] = repeated([], "NAME", "Leave a source of the catalogue out of the fit.")
+    channel_edges: Commas[float] | None = setting(
+        None, "E0,E1,...", "The channels' edges in keV, for data that lack them."
+    )
+    response: ResponseName = setting(
+        "shadow", "PATH", "OSA's calibration tree, PySPI's HDF5 file, or the built-in 'shadow'."
+    )
+
+
+class Selection(Strict):
+    """Selection"""
+
+    time_min: Scalar | None = setting(None, "TIME", "The start, as an MJD or an ISO date (TT).")
+    time_max: Scalar | None = setting(None, "TIME", "The end, as an MJD or an ISO date (TT).")
+    revolutions: Text | None = setting(None, "LIST", "Revolutions to keep, as in 43-45,102.")
+    include: Many[IdOrFile] | None = repeated(None, "IDS", "Pointings to keep, or a file of them.")
+    exclude: Many[IdOrFile] | None = repeated(None, "IDS", "Pointings to drop, or a file of them.")
+    detectors: Text | None = setting(None, "LIST", "Detectors to keep, as in 0-4,6-18.")
+    region: Region | None = setting(
+        None, "DS9", "Where the axis must point: 'icrs;circle(83.6,22,15)', or a region file."
+    )
+    around: str | None = setting(None, "NAME", "Keep the pointings within the radius of a source.")
+    radius: float = setting(15.0, "DEG", "The radius around that source.")
+    orbit_margins: tuple[float, float] | None = setting(
+        None, "START END", "Fractions of each orbit to cut, as in 0.1 0.15.", nargs=2
+    )
+    max_background: float | None = setting(
+        None, "X", "Drop pointings with more than X times the usual background."
+    )
+
+
+class Background(Strict):
+    """Background"""
+
+    background_pattern: Literal["epoch", "revolution", "annealing", "osa"] = setting(
+        "epoch",
+        "KIND",
+        "Fit the detector pattern for each epoch, revolution or annealing; or take OSA's (osa).",
+    )
+    background_level: Literal["tracer", "osa"] | None = setting(
+        None, "tracer|osa", "Let the level follow the GEDSAT tracer, or OSA's model."
+    )
+    empty_field: Many[File] = repeated([], "PATH", "Take the pattern from these empty fields.")
+    empty_field_edges: Commas[float] | None = setting(
+        None, "E0,E1,...", "Their channels' edges in keV, if they lack them."
+    )
+
+
+class Search(Strict):
+    """Time bins (NAME is a source, or 'background')"""
+
+    method: Literal["joint", "greedy", "image"] = setting(
+        "joint", "joint|greedy|image", "Our search, the paper's, or bins from external curves."
+    )
+    binning: PerSource[Rule] = repeated(
+        {},
+        "[NAME=]RULE",
+        "search (the default), constant, exposure, a duration such as 6h, intervals "
+        "T1..T2,T3..T4 or an .ecsv table of them, or an earlier field.fits.",
+    )
+    false_alarm: float = setting(0.01, "P", "The chance that a steady source is split.")
+    penalty: PerSource[Scalar] = repeated(
+        {}, "[NAME=]X", "The price of a bin instead: a chi2, or bic, aic or hq."
+    )
+    min_length: PerSource[int] = repeated({}, "[NAME=]N", "The fewest exposures in a bin.")
+    change_points: Named[Commas[Scalar]] = repeated(
+        {}, "NAME=T1,T2", "Times at which a bin must begin."
+    )
+    start_from: File | None = setting(None, "FILE", "Start from the bins of an earlier field.fits.")
+    shared_bins: bool = setting(True, None, "Give all bands the same bins.")
+    effort: float = setting(1.0, "X", "From 0, a quick look, to 10, an exhaustive polish.")
+    cost: Literal["chi2", "flat"] = setting("chi2", "chi2|flat", "Chi2, or the flat prior's cost.")
+    width: float | None = setting(None, "FLUX", "The flat prior's width in photons/cm2/s.")
+    memory: int = setting(30, "N", "Exposures that the greedy search looks back; 0 for all.")
+    n_jobs: int | None = setting(None, "N", "Threads. Default: all cores, or 1 in a survey.")
+
+
+class Errors(Strict):
+    """Errors"""
+
+    statistic: Literal["poisson", "chi2"] = setting(
+        "poisson", "poisson|chi2", "Weights from the model, or from the counts."
+    )
+    systematic: Scalar = setting("auto", "X", "The response's relative error, or auto.")
+    drop_outliers: bool = setting(False, None, "Refit without outlying exposures and detectors.")
+    bootstrap: int = setting(0, "N", "Simulations for errors that include the choice of bins.")
+    random_state: int = setting(0, "N", "The bootstrap's seed.")
+    upper_limits: bool = setting(False, None, "Add upper limits.")
+    n_sigma_ul: float = setting(2.0, "X", "Their number of sigma.")
+
+
+class External(Strict):
+    """Other instruments' light curves"""
+
+    external: Curves | None = repeated(
+        None, "[NAME=]PATH", "A curve, or a folder of curves matched by name or position."
+    )
+    external_options: Named[Scalar] = repeated(
+        {}, "KEY=VALUE", "An option of 'spiseg blocks' for them, as in error_scale=2."
+    )
+    external_columns: Named[str] = repeated({}, "ROLE=COLUMN", "Their columns, as in rate=FLUX.")
+    uncovered: Literal["search", "constant"] = setting(
+        "search", "search|constant", "What the image method does where no curve covers."
+    )
+
+
+class Products(Strict):
+    """Output"""
+
+    source: Many[str] = repeated(
+        [], "NAME", "Write only this source, by name or 'RA DEC'. All are still fitted."
+    )
+    export: Many[Literal["ecsv", "csv", "ogip", "pha"]] = repeated(
+        [], "FORMAT", "Also write ecsv, csv, ogip (RATE files) or pha (a spectrum for each bin)."
+    )
+    residual_map: bool = setting(True, None, "Look for sources that the catalogue lacks.")
+
+
+SECTIONS = (Inputs, Selection, Background, Search, Errors, External, Products)
+
+
+class Settings(Products, External, Errors, Search, Background, Selection, Inputs):
+    """All that decides the results of one analysis.
+
+    Types and the files' existence are checked here; ranges are checked by the estimator.
+    """
+
+    observation: Many[File] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.catalog is None and not self.add_source:
+            raise ValueError("no sources: give a catalogue (--catalog), or add one (--add-source)")
+        if self.empty_field and self.background_pattern != "epoch":
+            raise ValueError("give empty fields or a background pattern, not both")
+        if self.method == "image" and not self.external:
+            raise ValueError("the image method needs light curves (--external)")
+        if not 0 < self.radius <= 180:
+            raise ValueError(f"the radius must be between 0 and 180 deg, not {self.radius:g}")
+        for low, high in self.energy:
+            if not 0 < low < high:
+                raise ValueError(f"an energy band must rise, unlike {low:g}-{high:g} keV")
+        if len(set(self.energy)) < len(self.energy):
+            raise ValueError("an energy band is given twice")
+        return self
+
+
+def validated(
+    model: type[Model], data: Any, name: Callable[[str], str] = str, folder: Path | None = None
+) -> Model:
+    """Check ``data``, and put the first fault in one line.
+
+    ``name`` gives what the user calls a key, and relative paths start from ``folder``.
+    """
+    if not isinstance(data, Mapping):
+        raise ValueError(f"expected lines of the form 'key: value', not {data!r:.60}")
+    try:
+        return model.model_validate(data, context={"folder": folder or ""})
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one, which would be the less helpful message.
+        fault = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    key = str(fault["loc"][0]) if fault["loc"] else ""
+    if fault["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(key, model.model_fields, 1)
+        cause = "unknown key" + (f"; did you mean {close[0]}?" if close else "")
+    elif fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
+    elif fault["type"] == "missing":
+        cause = "is required" if len(fault["loc"]) == 1 else "needs two values"
+    else:
+        cause = f"{fault['msg'].removeprefix('Input ')}; got {fault['input']!r:.60}"
+    raise ValueError(f"{name(key)}: {cause}" if key else cause)

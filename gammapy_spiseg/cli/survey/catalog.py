@@ -1,0 +1,61 @@
+"""A survey's catalogue of all sources, and its index page."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table, vstack
+
+from ...io.fitsfile import stamp_version
+from ...report.pages import records, write_page
+from ..output import REPORT, SUMMARY
+from ..products import write_csv
+from .config import Task
+
+INDEX = "index.html"
+_MOST_ROWS = 5000
+
+
+def write_catalog(
+    tasks: Sequence[Task], errors: Mapping[Path, str], out: Path, scratch: Path
+) -> None:
+    """Write into ``scratch`` the catalogue and the index of the survey in ``out``."""
+    parts, views = [], []
+    for task in tasks:
+        view: dict[str, Any] = {"field": task.field, "band": task.band}
+        view |= {"error": errors.get(task.folder), "done": task.folder not in errors}
+        view |= {"n_sources": None, "reduced_chi2": None}
+        if view["done"]:
+            folder = task.folder.relative_to(out).as_posix()
+            parts.append(part := _rows(task, folder))
+            view |= {"report": f"{folder}/{REPORT}", "n_sources": len(set(part["name"]))}
+            view["reduced_chi2"] = max(part["reduced_chi2"], default=None)
+        views.append(view)
+    catalog, best = Table(names=["name", "field"], dtype=[str, str]), []
+    if parts := [part for part in parts if len(part)]:
+        catalog = vstack(parts)
+        catalog.sort(["name", "field", "energy_min", "energy_max"])
+        best = records(catalog[np.argsort(-catalog["significance"].data)[:_MOST_ROWS]])
+    stamp_version(catalog.meta)
+    catalog.meta["failed"] = [str(task) for task in tasks if task.folder in errors]
+    catalog.write(scratch / "catalog.ecsv")
+    write_csv(catalog, scratch / "catalog.csv")
+    context = {"tasks": views, "sources": best, "n_rows": len(catalog)}
+    write_page(INDEX, scratch / INDEX, False, title=f"SPI survey: {out.name}", **context)
+
+
+def _rows(task: Task, folder: str) -> Table:
+    """A task's summary, with paths that start from the survey's folder."""
+    table = Table.read(task.folder / SUMMARY)
+    for name in ("flags", "confused_with"):
+        # ECSV reads an empty text as a missing one.
+        table[name] = np.ma.filled(table[name], "")
+    table.add_column([task.field] * len(table), index=1, name="field")
+    table["response"] = [table.meta["response"]] * len(table)
+    table["file"] = [f"{folder}/{file}" for file in table["file"]]
+    table["report"] = [f"{folder}/{REPORT}"] * len(table)
+    table.meta.clear()
+    return table

@@ -1,0 +1,132 @@
+"""The kinds of value that a setting takes, from a flag's text or from YAML."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, ValidationInfo
+
+T = TypeVar("T")
+
+DEFAULT = "default"
+
+
+def _existing(path: str | Path, info: ValidationInfo) -> Path:
+    """A path in a configuration file starts from that file's folder."""
+    path = Path((info.context or {}).get("folder", ""), Path(path).expanduser())
+    if not path.exists():
+        raise ValueError(f"{path}: no such file or folder")
+    return path
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _split(value: Any) -> Any:
+    return re.findall(r"[^\s,]+", value) if isinstance(value, str) else _listed(value)
+
+
+def _joined(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+
+def _bands(value: Any) -> Any:
+    """One band needs no outer list."""
+    items = _listed(value)
+    return [items] if items and not isinstance(items[0], list | tuple) else items
+
+
+def _is_pairs(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
+
+
+def _by_name(value: Any) -> Any:
+    """A mapping from one value, or from texts "NAME=VALUE". A name may itself hold a "="."""
+    if isinstance(value, Mapping):
+        return value
+    if not _is_pairs(value):
+        return {DEFAULT: value}
+    found = {}
+    for text in value:
+        name, _, item = text.rpartition("=")
+        if (name := name.strip() or DEFAULT) in found:
+            raise ValueError(f"{name!r} is given twice")
+        found[name] = item.strip()
+    return found
+
+
+def _named(value: Any) -> Any:
+    found = _by_name(value)
+    if DEFAULT in found:
+        raise ValueError(f"{found[DEFAULT]!r} needs a name, as in NAME=VALUE")
+    return found
+
+
+def _number_or_text(value: Any) -> float | str:
+    if isinstance(value, datetime.date):  # YAML makes these of ISO dates
+        return value.isoformat().removesuffix("+00:00")
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError(f"{value!r} is not a single number or word")
+    try:
+        return float(value)
+    except ValueError:
+        return str(value).strip()
+
+
+def _rule(value: Any, info: ValidationInfo) -> Any:
+    """A word or a duration, the path of a file, or intervals."""
+    if isinstance(value, str) and value.lower().endswith((".fits", ".ecsv")):
+        return _existing(value, info)
+    if isinstance(value, str) and ".." in value:
+        value = [interval.split("..") for interval in value.split(",")]
+    if isinstance(value, list | tuple):
+        return [[_number_or_text(time) for time in _listed(pair)] for pair in _bands(value)]
+    return _number_or_text(value)
+
+
+def _curves(value: Any, info: ValidationInfo) -> dict[str, Path] | list[Path]:
+    """Files by source name, or else files and folders to be matched by their content."""
+    folder = (info.context or {}).get("folder", "")
+    if not isinstance(value, Mapping):
+        texts = list(map(str, _listed(value)))
+        named = ["=" in text and not Path(folder, text).exists() for text in texts]
+        if not any(named):
+            return [_existing(text, info) for text in texts]
+        if not all(named):
+            raise ValueError("give every curve as NAME=FILE, or none")
+        value = _named(texts)
+    return {str(name): _existing(str(path), info) for name, path in value.items()}
+
+
+def _response(value: Any, info: ValidationInfo) -> str | Path:
+    return "shadow" if value == "shadow" else _existing(str(value), info)
+
+
+def _region(value: Any, info: ValidationInfo) -> str | Path:
+    text = str(value)
+    return text if "(" in text and not text.endswith(".reg") else _existing(text, info)
+
+
+def _id_or_file(value: Any, info: ValidationInfo) -> str | Path:
+    text = str(value)
+    return text if re.fullmatch(r"[\d.,\s]+", text) else _existing(text, info)
+
+
+File = Annotated[Path, AfterValidator(_existing)]
+Many = Annotated[list[T], BeforeValidator(_listed)]
+Commas = Annotated[list[T], BeforeValidator(_split)]
+Text = Annotated[str, BeforeValidator(_joined)]
+Bands = Annotated[list[tuple[float, float]], BeforeValidator(_bands)]
+PerSource = Annotated[dict[str, T], BeforeValidator(_by_name)]
+Named = Annotated[dict[str, T], BeforeValidator(_named)]
+Scalar = Annotated[Any, PlainValidator(_number_or_text)]
+Rule = Annotated[Any, PlainValidator(_rule)]
+Curves = Annotated[Any, PlainValidator(_curves)]
+ResponseName = Annotated[Any, PlainValidator(_response)]
+Region = Annotated[Any, PlainValidator(_region)]
+IdOrFile = Annotated[Any, PlainValidator(_id_or_file)]

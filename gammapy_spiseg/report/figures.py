@@ -1,0 +1,156 @@
+"""The report's maps and diagnostics. They use no pyplot, so need no screen and keep no state."""
+
+from __future__ import annotations
+
+import numpy as np
+from astropy.table import Table
+from astropy.wcs import WCS
+from gammapy.maps import WcsGeom, WcsNDMap
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
+from scipy.stats import norm
+
+from ..estimators import FieldResult
+from ..instrument.attitude import sky_angles, unit_vector
+from .blocks import BLUE, ORANGE
+
+_MOST_LABELS = 30
+_LONGEST_LABEL = 22
+_SKY_BOX = (0.13, 0.1, 0.72, 0.864)  # square, in a figure of 6 by 5 inches
+_MOST_COLUMNS = 1000
+
+
+def plot_field(field: FieldResult, sources: Table) -> Figure:
+    """The pointings and the ``sources``, of which the first get their names."""
+    ra, dec = field.pointings["ra_x"].data, field.pointings["dec_x"].data
+    mean = unit_vector(ra, dec).mean(axis=0)
+    centre = sky_angles(mean / np.linalg.norm(mean)) if np.linalg.norm(mean) > 1e-3 else (0, 0)
+    wcs = WcsGeom.create(skydir=tuple(map(float, centre)), npix=1, binsz=1, proj="ARC").wcs
+    figure, axes = _sky_axes(wcs)
+    x, y = wcs.world_to_pixel_values(ra, dec)
+    axes.plot(x, y, "+", color="0.55", markersize=5, markeredgewidth=0.6, label="pointings")
+    every = np.concatenate([x, y, *_pixels(wcs, sources)])
+    reach = 1.12 * np.nanmax(np.abs(every)) + 2
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    _mark_sources(axes, wcs, sources, BLUE)
+    axes.legend(loc="lower right", fontsize="small")
+    return figure
+
+
+def plot_residual_map(significance: WcsNDMap, peaks: Table, sources: Table) -> Figure:
+    """The significance of one more source, with the fitted ``sources`` and the ``peaks``."""
+    wcs = significance.geom.wcs
+    figure, axes = _sky_axes(wcs)
+    top = max([5.0, *peaks["significance"]])
+    image = axes.imshow(significance.data, origin="lower", cmap="RdBu_r", vmin=-top, vmax=top)
+    figure.colorbar(image, figure.add_axes((0.87, 0.1, 0.025, 0.864)), label="Significance (sigma)")
+    axes.set_autoscale_on(False)
+    axes.plot(*_pixels(wcs, peaks[:10]), "o", markersize=16, fillstyle="none", color="black")
+    _mark_sources(axes, wcs, sources, "black")
+    return figure
+
+
+def _sky_axes(wcs: WCS) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6, 5))
+    axes = figure.add_axes(_SKY_BOX, projection=wcs)
+    for coordinate, label, side in zip(axes.coords, ("RA", "Dec"), "bl", strict=True):  # type: ignore[attr-defined]
+        coordinate.set_format_unit("deg", decimal=True)
+        coordinate.set_axislabel(label)
+        coordinate.set_ticklabel_position(side)
+        coordinate.set_axislabel_position(side)
+    axes.grid(color="0.5", alpha=0.25, linewidth=0.5)
+    return figure, axes
+
+
+def _pixels(wcs: WCS, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    if not len(table):
+        return np.empty(0), np.empty(0)
+    return wcs.world_to_pixel_values(np.asarray(table["ra"]), np.asarray(table["dec"]))
+
+
+def _mark_sources(axes: Axes, wcs: WCS, sources: Table, colour: str) -> None:
+    """Mark all, and name them in turn where the name hides no other."""
+    x, y = _pixels(wcs, sources)
+    axes.plot(x, y, "o", color=colour, markersize=3.5, linestyle="none", label="sources")
+    taken: list[Bbox] = []
+    for name, place in zip(sources["name"], zip(x, y, strict=True), strict=True):
+        if len(taken) == _MOST_LABELS or not np.isfinite(place).all():
+            continue
+        short = name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 3]}..."
+        label = axes.annotate(
+            "".join(c if c.isprintable() else " " for c in short),
+            place,
+            xytext=(0, 4),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
+            parse_math=False,
+            usetex=False,
+            bbox={"facecolor": "white", "alpha": 0.65, "linewidth": 0, "pad": 0.5},
+        )
+        box = label.get_window_extent().padded(1)
+        if box.count_overlaps(taken) or not axes.bbox.contains(box.x0, box.y1):
+            label.remove()
+        else:
+            taken.append(box)
+
+
+def plot_residuals(field: FieldResult, band: int) -> Figure:
+    """The residuals of one band: all of them, by exposure, by detector, and their distribution."""
+    residuals = np.ma.masked_invalid(field.bands[band].residuals)
+    outliers = field.outliers(band)
+    figure = Figure(figsize=(12, 5.6))
+    (image, by_detector), (by_exposure, spread) = figure.subplots(2, 2, width_ratios=[5, 2])
+    figure.subplots_adjust(0.06, 0.09, 0.99, 0.95, wspace=0.17, hspace=0.36)
+    _draw_image(image, residuals, field.detectors)
+
+    squares = (residuals**2).mean(axis=1)
+    by_exposure.plot(squares, ".", color=BLUE, markersize=4 if len(squares) < 1000 else 1.5)
+    bad = outliers["exposure"].data[outliers["exposure"] >= 0]
+    by_exposure.plot(bad, squares[bad], "o", color=ORANGE)
+    by_exposure.set(xlabel="Exposure number", xlim=image.get_xlim())
+    by_exposure.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+    colours = np.where(np.isin(field.detectors, outliers["detector"]), ORANGE, BLUE)
+    by_detector.bar(field.detectors, (residuals**2).mean(axis=0).filled(0), color=colours)
+    by_detector.set_xlabel("Detector")
+    by_detector.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes in (by_exposure, by_detector):
+        axes.axhline(1, color="0.3", linewidth=0.8, linestyle="--")
+        axes.set_ylabel(r"$\chi^2$ per datum")
+        axes.set_ylim(bottom=0)
+    _draw_distribution(spread, residuals.compressed())
+    return figure
+
+
+def _draw_image(axes: Axes, residuals: np.ma.MaskedArray, detectors: np.ndarray) -> None:
+    """More exposures than pixels are summed in groups, so that none is skipped."""
+    n = len(residuals)
+    size = -(-n // _MOST_COLUMNS)
+    heads = np.arange(0, n, size)
+    total = np.add.reduceat(residuals.filled(0), heads)
+    number = np.add.reduceat(~np.ma.getmaskarray(residuals), heads, dtype=int)
+    summed = total / np.sqrt(np.where(number > 0, number, np.nan))
+    extent = (-0.5, len(heads) * size - 0.5, -0.5, len(detectors) - 0.5)
+    style = {"cmap": "RdBu_r", "vmin": -5, "vmax": 5, "aspect": "auto", "interpolation": "nearest"}
+    image = axes.imshow(summed.T, origin="lower", extent=extent, **style)  # type: ignore[arg-type]
+    rows = np.arange(0, len(detectors), -(-len(detectors) // 7))
+    axes.set_yticks(rows, map(str, detectors[rows]))
+    axes.set(xlabel="Exposure number", ylabel="Detector", facecolor="0.75")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.figure.colorbar(image, axes.inset_axes((1.008, 0, 0.012, 1)), ticks=[-4, 0, 4])
+    grouped = f", summed over {size} exposures" if size > 1 else ""
+    axes.set_title(f"Residuals in sigma{grouped}; grey: no data", fontsize="medium")
+
+
+def _draw_distribution(axes: Axes, values: np.ndarray) -> None:
+    reach = max(5.0, np.abs(values).max(initial=0) * 1.02)
+    numbers, edges = np.histogram(values, 50, (-reach, reach))
+    axes.stairs(numbers, edges, fill=True, color=BLUE)
+    expected = len(values) * np.diff(norm.cdf(edges))
+    axes.plot((edges[1:] + edges[:-1]) / 2, expected, color=ORANGE, label="normal")
+    axes.set(ylim=(0.5, 3 * max(1, numbers.max())), xlabel="Residual (sigma)", ylabel="Number")
+    axes.set_yscale("log")
+    axes.legend(loc="upper right", fontsize="small")

@@ -1,0 +1,176 @@
+"""The HTML report of a field."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from ..estimators import FieldResult
+from ..io.exports.curve import MJDREF
+from .external import describe_external, plot_external
+from .figures import plot_field, plot_residual_map, plot_residuals
+from .pages import image_uri, records, write_page
+
+log = logging.getLogger(__name__)
+
+# The page must stay small, and the saved result has every row.
+_MOST_ROWS = 500
+_MOST_CHANGE_POINTS = 15_000
+_MOST_EXTERNAL_FIGURES = 30
+_PEAK = 5.0
+
+
+def write_report(
+    field: FieldResult,
+    path: str | os.PathLike[str],
+    *,
+    title: str,
+    files: Mapping[str, Sequence[str]] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    truth: Table | None = None,
+    residual_map: bool = True,
+) -> None:
+    """Write the report, which needs no other file and no network.
+
+    Parameters
+    ----------
+    field : `FieldResult`
+    path : path-like
+    title : str
+    files : dict, optional
+        For each source, a link to the light curve of each band. These sources come first.
+    settings : dict, optional
+        What to list in place of the estimator's options.
+    truth : `~astropy.table.Table`, optional
+        Of a simulation: a column for each source, with its flux in each exposure.
+    residual_map : bool, optional
+        Make the maps, which a result that was read from a file cannot.
+    """
+    files, summary, n_bands = files or {}, field.summary(), len(field.bands)
+    significance = np.nan_to_num(summary["significance"].data, nan=-np.inf).reshape(-1, n_bands)
+    unwritten = [name not in files for name in field.names]
+    order = np.lexsort((-significance.max(axis=1), unwritten))
+    curves: list[dict[str, Any]] = []
+    bands = []
+    for index, band in enumerate(field.bands):
+        rows = summary[index::n_bands][order]
+        sources = [_source(field, row, index, files, truth, curves) for row in rows]
+        curves.append(_curve(field.background(index), "rate", "counts/s per detector"))
+        view = {"fit": band, "sources": sources, "background": len(curves) - 1}
+        view |= _diagnostics(field, index)
+        view["external"] = _external(field, index, rows["name"])
+        mapped = residual_map and not field.interrupted
+        view["map"] = _residual_map(field, index, rows) if mapped else None
+        bands.append(view)
+    start, stop = ((field.pointings[key].data + MJDREF).round(5) for key in ("tstart", "tstop"))
+    reasons, numbers = np.unique(np.asarray(field.dropped["reason"]), return_counts=True)
+    write_page(
+        "report.html",
+        path,
+        title=title,
+        field=field,
+        bands=bands,
+        data={"start": start.tolist(), "stop": stop.tolist(), "curves": curves},
+        field_map=image_uri(plot_field(field, field.sources[order])),
+        simulated=truth is not None,
+        reasons=list(zip(reasons.tolist(), numbers.tolist(), strict=True)),
+        dropped=records(field.dropped[:_MOST_ROWS]),
+        mjdref=MJDREF,
+        settings={key: _text(value) for key, value in (settings or field.settings).items()},
+    )
+
+
+def _source(
+    field: FieldResult,
+    row: Any,
+    band: int,
+    files: Mapping[str, Sequence[str]],
+    truth: Table | None,
+    curves: list[dict[str, Any]],
+) -> dict[str, Any]:
+    """What the page says of one source in one band; its curve is added to ``curves``."""
+    name = str(row["name"])
+    curves.append(_curve(field.bins(name, band), "flux", "ph/cm\u00b2/s") | {"zero": True})
+    if truth is not None:
+        curves[-1]["truth"] = _rounded(np.asarray(truth[name]), 4)
+    points = []
+    if row["n_bins"] > 1:
+        table = field.change_points(name, band)
+        most = min(100, max(1, _MOST_CHANGE_POINTS // (len(field) * len(field.bands))))
+        points = records(table[np.sort(np.argsort(-table["significance"].data)[:most])])
+    return dict(row) | {
+        "curve": len(curves) - 1,
+        "file": files[name][band] if name in files else None,
+        "change_points": points,
+    }
+
+
+def _curve(bins: Table, column: str, unit: str) -> dict[str, Any]:
+    flags = bins["flags"].tolist() if "flags" in bins.colnames else [""] * len(bins)
+    if "confused_with" in bins.colnames:
+        pairs = zip(flags, bins["confused_with"].tolist(), strict=True)
+        flags = [flag.replace("confused", f"confused with {other}") for flag, other in pairs]
+    known = np.isfinite(bins[column].data + bins[f"{column}_err"].data)
+    value, error = (np.where(known, bins[key].data, np.nan) for key in (column, f"{column}_err"))
+    columns = bins["first"].tolist(), bins["last"].tolist(), _rounded(value, 5), _rounded(error, 2)
+    return {"unit": unit, "bins": list(zip(*columns, flags, strict=True))}
+
+
+def _rounded(values: np.ndarray, digits: int) -> list[float | None]:
+    return [float(f"{v:.{digits}g}") if np.isfinite(v) else None for v in values.tolist()]
+
+
+def _diagnostics(field: FieldResult, band: int) -> dict[str, Any]:
+    residuals = field.bands[band].residuals
+    residuals = residuals[np.isfinite(residuals)]
+    correlations, outliers = field.correlations(band), field.outliers(band)
+    strongest = np.argsort(-np.abs(correlations["correlation"].data), kind="stable")
+    return {
+        "residuals": image_uri(plot_residuals(field, band)),
+        "moments": (residuals.mean(), residuals.std()) if residuals.size else (np.nan, np.nan),
+        "correlations": records(correlations[strongest[:50]]),
+        "n_correlations": len(correlations),
+        "outliers": records(outliers[:_MOST_ROWS]),
+        "n_outliers": len(outliers),
+    }
+
+
+def _residual_map(field: FieldResult, band: int, sources: Table) -> dict[str, Any] | None:
+    significance = field.residual_map(band)
+    if not np.isfinite(significance.data).any():
+        return None
+    peaks = field.residual_peaks(significance, _PEAK)
+    if len(peaks):
+        log.warning(
+            "%s: the residuals peak at %.1f sigma at RA, Dec %.2f %.2f. If a source is missing "
+            "there, the other fluxes are biased: add it with --add-source.",
+            field.bands[band].label,
+            *peaks[0]["significance", "ra", "dec"],
+        )
+    return {
+        "image": image_uri(plot_residual_map(significance, peaks, sources)),
+        "highest": np.nanmax(significance.data),
+        "peaks": records(peaks[:20]),
+    }
+
+
+def _external(field: FieldResult, band: int, names: Sequence[str]) -> list[dict[str, Any]]:
+    views: list[dict[str, Any]] = []
+    for name in filter(field.external.__contains__, names):
+        bins = field.compare_external(name, band)
+        drawn = len(views) < max(1, _MOST_EXTERNAL_FIGURES // len(field.bands))
+        image = image_uri(plot_external(bins, field.external[name])) if drawn else None
+        views.append({"name": name, "text": describe_external(bins), "image": image})
+    return views
+
+
+def _text(value: Any) -> str:
+    if value is None or value in ([], {}):
+        return "\u2013"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

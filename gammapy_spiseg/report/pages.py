@@ -1,0 +1,51 @@
+"""Self-contained HTML pages from the templates, in which all of the user's text is escaped."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+import os
+from typing import Any
+
+import jinja2
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+from ..io.atomic import atomic_write
+
+
+def number(value: Any, spec: str = ".3g") -> str:
+    """A number as text; a dash if it is not known."""
+    return format(value, spec) if value is not None and math.isfinite(value) else "\u2013"
+
+
+def records(table: Table) -> list[dict[str, Any]]:
+    """The rows as dicts, with times as MJD: a template reads a table's own rows slowly."""
+    columns = [getattr(column, "mjd", column).tolist() for column in table.itercols()]
+    return [dict(zip(table.colnames, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def image_uri(figure: Figure) -> str:
+    """A figure as the address of an inline image."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=100, facecolor="white")
+    return f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"
+
+
+def write_page(
+    template: str, path: str | os.PathLike[str], overwrite: bool = False, **context: Any
+) -> None:
+    """Fill a template, and write the page."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = number
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    page = environment.get_template(template).render(context)
+    with atomic_write(path, overwrite) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
