@@ -16,6 +16,7 @@ from typing import IO, Any, cast
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
+from astropy.utils.exceptions import AstropyUserWarning
 
 from .limits import check_limit
 from .names import fits_text, from_fits_text
@@ -37,6 +38,15 @@ FORMAT_VERSION = 1
 _BLOCK = 2880
 _CARD = 80
 _CHUNK = 1 << 24
+_ASTROPY_ERRORS = (
+    OSError,
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    AssertionError,
+    fits.VerifyError,
+)
 _SIZE_KEYWORDS = (b"BITPIX", b"NAXIS", b"PCOUNT", b"GCOUNT")
 
 
@@ -73,7 +83,9 @@ def read_headers(path: str | os.PathLike[str]) -> Iterator[fits.Header]:
             text = io.BytesIO()
             size = _data_size(_copy_header(block, stream, text, path), path)
             check_limit("unpacked bytes", stream.tell() + size, path)
-            yield fits.Header.fromstring(text.getvalue())
+            with _parsing(path):
+                header = _mend_cards(fits.Header.fromstring(text.getvalue()))
+            yield header
             stream.seek(size + -size % _BLOCK, os.SEEK_CUR)
             block = stream.read(_BLOCK)
 
@@ -92,18 +104,35 @@ def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
     """
     with open_bytes(path) as stream:
         content = _read_whole_hdus(stream, path)
-    with warnings.catch_warnings():
-        # Mission files break the letter of the standard in many harmless ways.
-        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
-        try:
-            hdus = fits.open(content, uint=False, memmap=False, lazy_load_hdus=False)
-            for hdu in hdus:
-                _ = hdu.data
-        except (OSError, ValueError, TypeError, KeyError, AssertionError, fits.VerifyError) as e:
-            cause = " ".join(str(e).split())
-            raise ValueError(f"{path}: damaged FITS file ({cause})") from e
+    with _parsing(path):
+        hdus = fits.open(content, uint=False, memmap=False, lazy_load_hdus=False)
+        for hdu in hdus:
+            _mend_cards(hdu.header)
+            _ = hdu.data
     with hdus:
         yield hdus
+
+
+@contextmanager
+def _parsing(path: object) -> Iterator[None]:
+    with warnings.catch_warnings():
+        # Mission files break the letter of the standard in many harmless ways.
+        warnings.simplefilter("ignore", AstropyUserWarning)
+        try:
+            yield
+        except _ASTROPY_ERRORS as error:
+            cause = " ".join(str(error).split())
+            raise ValueError(f"{path}: damaged FITS file ({cause})") from error
+
+
+def _mend_cards(header: fits.Header) -> fits.Header:
+    """Turn values that cannot be parsed into text; astropy would raise when they are used."""
+    for card in header.cards:
+        try:
+            _ = card.value
+        except fits.VerifyError:
+            card.verify("silentfix")
+    return header
 
 
 def _first_block(stream: IO[bytes], path: object) -> bytes:

@@ -238,6 +238,8 @@ class Observation:
         """
         if not observations:
             raise ValueError("no observation to join")
+        if len(observations) == 1:
+            return _in_time_order(observations[0])
         parts = _on_shared_channels(observations)
         detectors = np.unique(np.concatenate([part.detectors for part in parts]))
         notes = [note for part in parts for note in part.notes]
@@ -259,7 +261,7 @@ class Observation:
             origin=tuple(name for part in parts for name in part.origin),
             **arrays,
         )
-        return _without_overlaps(joined.take(np.argsort(joined.pointings["tstart"], kind="stable")))
+        return _in_time_order(joined)
 
     def to_hdulist(self) -> fits.HDUList:
         """The observation as FITS, with a primary HDU that carries the format version."""
@@ -326,8 +328,10 @@ def _spread(part: Observation, name: str, detectors: np.ndarray) -> np.ndarray:
     return spread
 
 
-def _without_overlaps(observation: Observation) -> Observation:
-    """Drop pointings that repeat another's time, and cut back those that just touch the next."""
+def _in_time_order(observation: Observation) -> Observation:
+    """Sort, drop pointings that repeat another's time, and cut back those that just touch."""
+    if (np.diff(observation.pointings["tstart"]) < 0).any():
+        observation = observation.take(np.argsort(observation.pointings["tstart"], kind="stable"))
     table = observation.pointings.copy()
     ids, start, stop = table["id"].data, table["tstart"].data, table["tstop"].data
     if (start[1:] >= stop[:-1]).all():

@@ -78,11 +78,14 @@ def _read_members(members: Members, channel_edges: np.ndarray | None) -> Observa
     livetime = checks.read_livetime(dead_time, gti, notes)[rows]
     counts = checks.read_counts(spectra, dead_time, gti, notes)[rows]
     valid = checks.usable_counts(counts, livetime, detectors, spectra.path, notes)
-    usable, tstart = np.where(valid, counts, np.nan), pointings["tstart"].data
-    checks.counts_follow_livetime(usable, livetime, tstart, spectra.path)
+    totals = counts.sum(axis=2, where=valid.all(axis=2, keepdims=True))
+    checks.counts_follow_livetime(totals, livetime, pointings["tstart"].data, spectra.path)
+    del spectra  # the largest member by far
     edges, channel = _channels(members, counts.shape[2], channel_edges)
 
     def on_channels(values: np.ndarray) -> np.ndarray:
+        if np.array_equal(channel, np.arange(edges.size - 1)):
+            return values
         spread = np.zeros((*rows.shape, edges.size - 1), dtype=values.dtype)
         spread[..., channel] = values
         return spread

@@ -136,8 +136,10 @@ def read_counts(
 
 
 def _are_whole(values: np.ndarray) -> bool:
-    positive = values[np.isfinite(values) & (values > 0)]
-    return bool(np.all(np.abs(positive - np.round(positive)) <= 3e-7 * positive))
+    """Whether all positive values are whole numbers, to single precision."""
+    parts = np.array_split(values, 1 + values.size // 1_000_000)
+    with np.errstate(invalid="ignore"):
+        return not any(((np.abs(p - np.round(p)) > 3e-7 * p) & (p > 0)).any() for p in parts)
 
 
 def usable_counts(
@@ -181,15 +183,15 @@ def _impossible_zeros(counts: np.ndarray, valid: np.ndarray, livetime: np.ndarra
 
 
 def counts_follow_livetime(
-    counts: np.ndarray, livetime: np.ndarray, tstart: np.ndarray, path: Path
+    totals: np.ndarray, livetime: np.ndarray, tstart: np.ndarray, path: Path
 ) -> None:
-    """Refuse counts (N, D, channel; NaN if unusable) that ignore the lengths of the pointings.
+    """Refuse counts (N, D; zero if unusable) that ignore the lengths of the pointings.
 
     The background dominates, so from one pointing to the next the counts go as the live time.
     This can only tell where several pointings are much shorter than their neighbours.
     """
     order = np.argsort(tstart)
-    total, livetime = counts.sum(axis=2)[order], livetime[order]
+    total, livetime = totals[order], livetime[order]
     good = (total > 0) & (livetime > 0)
     both = good[1:] & good[:-1] & (np.diff(tstart[order]) < 1)[:, None]
     before, after = (np.where(both, part, 0).sum(axis=1) for part in (total[:-1], total[1:]))

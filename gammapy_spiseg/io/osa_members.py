@@ -9,9 +9,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from astropy.io import fits
-
-from .fitsfile import open_fits, read_headers
+from .fitsfile import read_headers
+from .osa_tables import MemberTable
 
 __all__ = ["Members", "Paths", "find_members"]
 
@@ -88,16 +87,13 @@ def _existing(path: Path) -> Path | None:
 
 def _kinds(path: Path) -> Iterator[str]:
     for header in read_headers(path):
-        try:
-            name = header.get("EXTNAME")
-            if name == "GROUPING" and header.get("GRPNAME") == _GROUP:
-                yield _GROUP
-            elif name in (*REQUIRED, ENERGY, MODEL):
-                yield name
-            elif name == TRACER and "GEDSAT" in f"{header.get('TPLNAME')} {path.name}".upper():
-                yield TRACER
-        except fits.VerifyError as error:
-            raise ValueError(f"{path}: damaged FITS header") from error
+        name = header.get("EXTNAME")
+        if name == "GROUPING" and header.get("GRPNAME") == _GROUP:
+            yield _GROUP
+        elif name in (*REQUIRED, ENERGY, MODEL):
+            yield name
+        elif name == TRACER and "GEDSAT" in f"{header.get('TPLNAME')} {path.name}".upper():
+            yield TRACER
 
 
 def _scan(folder: Path, skip: Iterable[Path] = ()) -> tuple[dict[Path, list[str]], list[str]]:
@@ -183,12 +179,9 @@ def _from_contents(folder: Path, contents: dict[Path, list[str]], errors: list[s
 
 def _listed(index: Path) -> list[tuple[str, Path]]:
     """The HDU name and the file of each member of a grouping table."""
-    with open_fits(index) as hdus:
-        table = hdus["GROUPING"].data if "GROUPING" in hdus else None
-        if table is None or not {"MEMBER_NAME", "MEMBER_LOCATION"} <= set(table.names):
-            raise ValueError(f"{index}: has no table of members")
-        rows = list(zip(table["MEMBER_NAME"], table["MEMBER_LOCATION"], strict=True))
-    return [(str(name).strip(), _locate(index, str(place).strip())) for name, place in rows]
+    table = MemberTable.read(index, "GROUPING")
+    names, places = (table.texts(f"MEMBER_{part}").tolist() for part in ("NAME", "LOCATION"))
+    return [(name, _locate(index, place)) for name, place in zip(names, places, strict=True)]
 
 
 def _locate(index: Path, location: str) -> Path:

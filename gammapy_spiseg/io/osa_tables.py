@@ -49,7 +49,12 @@ class MemberTable:
 
     def texts(self, name: str) -> np.ndarray:
         """A column of text, shape (rows,)."""
-        return np.char.strip(np.asarray(self.hdu.data[self._column(name).name]).astype(str))
+        values = np.asarray(self.hdu.data[self._column(name).name])
+        if values.dtype.kind not in "SU" or values.ndim != 1:
+            raise ValueError(f"{self.path}: its {name} column does not hold text")
+        return np.char.strip(
+            np.char.decode(values, "latin-1") if values.dtype.kind == "S" else values
+        )
 
     def numbers(self, name: str, width: int | None = None) -> np.ndarray:
         """A column as floats, NaN where null: (rows, width), or (rows,) if ``width`` is 1."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from typing import Any
 
 import yaml
@@ -28,6 +29,16 @@ class _Loader(_SafeLoader):
                     )
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
+
+    def construct_number(self, node: yaml.ScalarNode) -> Any:
+        """Keep 0044 and 12:30:05 as text; YAML 1.1 reads them in base 8 and base 60."""
+        if re.fullmatch(r"[-+]?0[\d_]+|.*:.*", node.value):
+            return node.value
+        return _SafeLoader.yaml_constructors[node.tag](self, node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_number)
+_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_number)
 
 
 def read_yaml(path: str | os.PathLike[str]) -> Any:

@@ -13,6 +13,11 @@ def test_aliases_and_merges_work(tmp_path):
     assert read_yaml(tmp_path / "c") == {"a": {"x": 1, "y": 2}, "b": {"x": 1, "y": "é"}}
 
 
+def test_no_number_is_read_in_another_base(tmp_path):
+    (tmp_path / "c").write_text("[0044, 12:30:05, -00:30:05.5, 0, 44, 0.5]")
+    assert read_yaml(tmp_path / "c") == ["0044", "12:30:05", "-00:30:05.5", 0, 44, 0.5]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
