@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .counting import CountsFit, given_errors
 from .model import CountsModel
 from .problem import Problem, align_starts
+from .pruning import prune_steps
 from .reweighting import Likelihood
+from .segmentation import Segmentation, find_bins
 from .systematics import ResponseErrors
-
-if TYPE_CHECKING:
-    from .segmentation import Segmentation
 
 __all__ = ["search_counts"]
 
@@ -50,14 +49,14 @@ def search_counts(
         As in `~gammapy_spiseg.core.counting.fit_counts`; ``systematic`` may be a list by band.
     starts, fixed, forced, progress, **options
         As in `~gammapy_spiseg.core.segmentation.find_bins`, for K + 1 components: the sources,
-        then the background.
+        then the background, which need not be named.
 
     Returns
     -------
     fits : list of `~gammapy_spiseg.core.counting.CountsFit`
         One for each band, also after an interruption.
     segmentation : `~gammapy_spiseg.core.segmentation.Segmentation`
-        The bins and penalties of the K + 1 components, and the cost of the fits.
+        The bins and penalties of the K + 1 components, and the fits' chi2 plus penalties.
     """
     bands = _Bands(models, statistic, systematic)
     search = _Search(bands, starts, fixed, forced, progress, options)
@@ -83,12 +82,9 @@ def _summary(result: Segmentation, bands: _Bands) -> Segmentation:
     """The search's result without the pattern's components, and with the last fits' chi2."""
     n = bands.n_components
     starts, penalty = result.starts[:, :n], result.penalty[:n]
-    chi2 = sum(fit.chi2 for fit in bands.fits)
-    solutions = [fit.solution for fit in bands.fits]
-    cost = chi2 + float(starts.sum(axis=0) @ penalty)
-    return replace(
-        result, starts=starts, penalty=penalty, chi2=chi2, cost=cost, solutions=solutions
-    )
+    seen = np.any([fit.seen.any(axis=0) for fit in bands.fits], axis=0)
+    cost = sum(fit.chi2 for fit in bands.fits) + float((starts.sum(axis=0) * seen) @ penalty)
+    return Segmentation(starts, cost, penalty, result.interrupted, [f.solution for f in bands.fits])
 
 
 class _Search:
@@ -108,8 +104,7 @@ class _Search:
         self.forced = needed if forced is None else needed | self._widen("forced", forced, False)
         self.starts = None if starts is None else self._widen("starts", starts, False)
         self.fixed = self._widen("fixed", np.zeros(n, bool) if fixed is None else fixed, True)
-        self.options = {"background": [n - 1], **options}
-        self.options["background"] = [j % n for j in self.options["background"]]
+        self.options = options | {"background": [n - 1]}
         for name, filler in (("penalty", 0.0), ("min_length", 1)):
             if np.ndim(value := options.get(name)):
                 self.options[name] = list(self._widen(name, np.array(value, object), filler))
@@ -143,8 +138,6 @@ class _Search:
     def _run(
         self, starts: np.ndarray | None, low: float, high: float, **changes: Any
     ) -> Segmentation:
-        from .segmentation import find_bins
-
         def report(fraction: float, cost: float) -> None:
             if self.progress is not None:
                 self.progress(low + (high - low) * fraction, cost)
@@ -160,8 +153,6 @@ class _Search:
 
     def prune(self, result: Segmentation) -> np.ndarray:
         """The result's bins, less the steps that response errors could cause."""
-        from .pruning import prune_steps
-
         k = self.bands.n_components - 1
         seen = np.any([fit.seen[:, :k] for fit in self.bands.fits], axis=0)
         kept = align_starts(self.forced[:, :k], seen) | self.fixed[:k]
@@ -220,7 +211,7 @@ class _Bands:
             self.errors[i] = self.given[i] or fit.measure_errors()
             self.predictions[i] = fit.start_for(self.errors[i])
             ratio = item.sigma(self.predictions[i], self.errors[i]) / sigma
-            changed |= np.mean(np.log(ratio[item.used]) ** 2) > 0.05**2
+            changed |= np.sum(np.log(ratio[item.used]) ** 2) > 0.05**2 * item.used.sum()
             changed |= abs(self.errors[i].fade - errors.fade) > 2 * self.errors[i].fade_error
         return changed
 

@@ -266,7 +266,7 @@ class CountsFit:
 
     @cached_property
     def weight_noise(self) -> np.ndarray:
-        """The relative variance of each exposure's weights, which come from a fitted model, (N,)."""
+        """The relative variance of each exposure's weights, as the model is fitted, (N,)."""
         if self.likelihood.statistic != "poisson":
             return np.zeros(len(self.used))
         design = self.solution.problem.design

@@ -72,7 +72,7 @@ def _step_chi2(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
 
     later = np.setdiff1d(np.arange(solution.offsets[k]), solution.offsets)
     where = solution.first[later], solution.component[later]
-    plain = edit_chi2(solution)[where]
+    plain = np.abs(edit_chi2(solution)[where])
     square = (solution.flux[later] - solution.flux[later - 1]) ** 2
     total = square + plain * (extra[later] + extra[later - 1])
     result = np.zeros((2, *starts.shape))
