@@ -47,7 +47,7 @@ def step_statistics(search: Search) -> tuple[np.ndarray, np.ndarray]:
         for out, values in ((score, table.score), (norm, table.norm)):
             by_slot = values.reshape(len(values), len(window.components), window.width)
             out[:, lo:hi, window.components] = by_slot[:, :, : hi - lo].transpose(0, 2, 1)
-    rank = search.objective.rank
+    rank = search.objective.rank[: len(search.changes) + 1]
     possible = (rank[1:] > rank[:-1]) & (rank[:-1] > 0)
     added = np.maximum(norm, search.objective.link[:, None])
     return score * possible, np.where(search.changes, norm, added)

@@ -41,6 +41,8 @@ class Segmentation:
         every later bin begins on an exposure that sees its component.
     cost : float
         The cost that was minimised, with the penalties.
+    chi2 : float
+        The fit's chi2.
     penalty : `~numpy.ndarray`
         Each component's price for a bin.
     interrupted : bool
@@ -51,14 +53,10 @@ class Segmentation:
 
     starts: np.ndarray
     cost: float
+    chi2: float
     penalty: np.ndarray
     interrupted: bool
     solutions: list[Solution]
-
-    @property
-    def chi2(self) -> float:
-        """The fit's chi2."""
-        return sum(solution.chi2 for solution in self.solutions)
 
     @property
     def n_bins(self) -> np.ndarray:
@@ -271,9 +269,10 @@ def _result(search: Search) -> Segmentation:
     objective, starts = search.objective, search.changes.copy()
     starts[0] = True
     solutions = [solve(problem, starts) for problem in search.problems]
+    chi2 = sum(solution.chi2 for solution in solutions)
     if objective.log_det:
         cost = search.cost()
     else:
         n_bins = starts.sum(axis=0) * (objective.rank[-1] > 0)
-        cost = sum(solution.chi2 for solution in solutions) + float(objective.penalty @ n_bins)
-    return Segmentation(starts, cost, objective.penalty, bool(search.stop[0]), solutions)
+        cost = chi2 + float(objective.penalty @ n_bins)
+    return Segmentation(starts, cost, chi2, objective.penalty, bool(search.stop[0]), solutions)
