@@ -107,6 +107,11 @@ class Analysis:
     def run(self) -> FieldResult:
         """Search and fit."""
         models = [self.dataset.counts_model(*(band * u.keV)) for band in self.bands]
+        if all(map(_absorbs_everything, models)):
+            raise ValueError(
+                f"{self.dataset.observation.label}: a detector pattern fitted to one exposure "
+                "absorbs all its counts; add exposures, or give the background a pattern"
+            )
         external = self._external(models)
         numbers = np.arange(len(models))
         members = [numbers] if self.options.shared_bins else list(numbers[:, None])
@@ -274,6 +279,14 @@ class Analysis:
             n_sigma_ul=options.n_sigma_ul if "ul" in options.selection_optional else None,
         )
         return [assembly.band(i, self.bands[number]) for i, number in enumerate(own)]
+
+
+def _absorbs_everything(model: CountsModel) -> bool:
+    """Whether each exposure with data has a fitted pattern to itself."""
+    if model.groups is None:
+        return False
+    groups = model.groups[model.mask.any(axis=1)]
+    return len(np.unique(groups)) == len(groups)
 
 
 def _default_band(edges: np.ndarray, usable: np.ndarray) -> np.ndarray:

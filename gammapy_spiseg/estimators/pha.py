@@ -59,8 +59,11 @@ def write_bin(
 
 
 def _fit_channel(live: LiveFit, band: int, edges: Any, channel: int) -> CountsFit | None:
-    """One channel on the bins and the data of a band, with that band's response errors."""
+    """One channel on the bins and the data of a band."""
     whole = live.fits[band]
+    # Response errors change with energy: take those of a band that holds the channel, if any.
+    holding = np.flatnonzero((live.bands[:, 0] <= edges[0]) & (edges[1] <= live.bands[:, 1]))
+    errors = live.fits[band if band in holding or not holding.size else holding[0]].response_errors
     if not (live.dataset.mask.data[:, :, channel, 0, 0] & whole.model.mask).any():
         return None
     model = live.dataset.counts_model(*(edges * u.keV))
@@ -68,7 +71,7 @@ def _fit_channel(live: LiveFit, band: int, edges: Any, channel: int) -> CountsFi
         replace(model, mask=model.mask & whole.model.mask),
         whole.starts,
         statistic=whole.likelihood.statistic,
-        systematic=whole.response_errors,
+        systematic=errors,
     )
 
 
@@ -82,7 +85,8 @@ def _weights(fit: CountsFit, b: int) -> np.ndarray:
 def _shadows(live: LiveFit, model: SkyModel, edges: Any, rows: np.ndarray) -> np.ndarray:
     """The response's terms for all of a source's flux, (n, D, n_basis)."""
     energy = np.sqrt(np.prod(edges)) if model.spatial_model.is_energy_dependent else None
-    shadows = live.dataset._evaluator.shadows(model, energy)
+    terms = np.eye(live.dataset.response.n_basis)
+    shadows = live.dataset._evaluator._shadows(model, terms, energy, reuse=True)
     return _in_rows(shadows.rows, shadows.values, rows)
 
 

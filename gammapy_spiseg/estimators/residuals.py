@@ -12,9 +12,10 @@ from gammapy.maps import WcsGeom, WcsNDMap
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..core.trial import trial_sources
+from ..core.trial import Trials, trial_sources
 from ..datasets.times import to_intervals
 from ..instrument.attitude import unit_vector
+from .curves import FLUX_UNIT
 from .fitting import LiveFit
 
 __all__ = ["find_peaks", "residual_map"]
@@ -22,27 +23,41 @@ __all__ = ["find_peaks", "residual_map"]
 # SPI's angular resolution, in degrees: closer maxima are one peak.
 _RESOLUTION = 2.5
 _MAX_PIXELS = 20_000_000
+_MAX_PEAKS = 30
+# Degrees between the trials of each round that places a peak.
+_STEPS = (0.4, 0.1)
 
 
 def residual_map(live: LiveFit, band: int, time_range: Any, binsz: u.Quantity) -> WcsNDMap:
     """The significance of a trial source in each pixel that the response can be trusted for."""
-    dataset, fit = live.dataset, live.fits[band]
-    chosen, ijd = fit.informative.copy(), dataset.observation.ijd
-    if time_range is not None:
-        edges = np.sort(to_intervals(time_range, "time_range").ravel())
-        chosen &= np.searchsorted(edges, ijd, "right") % 2 == 1
-        if not chosen.any():
-            raise ValueError("time_range: no usable exposure has its middle in this range")
+    dataset = live.dataset
+    ijd = None if time_range is None else to_intervals(time_range, "time_range").tolist()
+    chosen = _exposures(live, band, ijd)
     axes, reach = dataset.observation.attitude.axes[chosen, 0], dataset.response.checked_offset
     geom = _covering(axes, reach, u.Quantity(binsz, "deg").value)
     coords = geom.get_coord()
     sky = unit_vector(coords.lon.value, coords.lat.value)
     inside = np.isfinite(sky).all(axis=-1)
     inside[inside] = KDTree(axes).query(sky[inside])[0] < 2 * np.sin(np.radians(reach) / 2)
-    columns = dataset.direction_columns(sky[inside], *(live.bands[band] * u.keV))
     data = np.full(geom.data_shape, np.nan)
-    data[inside] = trial_sources(fit, columns, chosen).significance
-    return WcsNDMap(geom, data, meta={"response": dataset.response.description})
+    data[inside] = _trials(live, band, chosen, sky[inside]).significance
+    meta = {"response": dataset.response.description, "band": band, "ijd_range": ijd}
+    return WcsNDMap(geom, data, meta=meta)
+
+
+def _exposures(live: LiveFit, band: int, intervals: Any) -> np.ndarray:
+    chosen = live.fits[band].informative
+    if intervals is not None:
+        edges = np.sort(np.asarray(intervals), axis=None)
+        chosen = chosen & (np.searchsorted(edges, live.dataset.observation.ijd, "right") % 2 == 1)
+        if not chosen.any():
+            raise ValueError("time_range: no usable exposure has its middle in this range")
+    return chosen
+
+
+def _trials(live: LiveFit, band: int, exposures: np.ndarray, sky: np.ndarray) -> Trials:
+    columns = live.dataset.direction_columns(sky, *(live.bands[band] * u.keV))
+    return trial_sources(live.fits[band], columns, exposures)
 
 
 def _covering(axes: np.ndarray, reach: float, binsz: float) -> WcsGeom:
@@ -57,20 +72,24 @@ def _covering(axes: np.ndarray, reach: float, binsz: float) -> WcsGeom:
     return WcsGeom.create(skydir=tuple(position), npix=npix, binsz=binsz, proj="ARC", frame="icrs")
 
 
-def find_peaks(significance: WcsNDMap, threshold: float, sources: Table) -> Table:
-    """The local maxima above ``threshold``, each with the nearest of ``sources``."""
+def find_peaks(live: LiveFit, significance: WcsNDMap, threshold: float, sources: Table) -> Table:
+    """The highest local maxima above ``threshold``, each with the nearest of ``sources``."""
+    if "ijd_range" not in significance.meta:
+        raise ValueError("residual_peaks takes a map that residual_map made")
     data = np.nan_to_num(significance.data, nan=-np.inf)
     half = max(1, round(_RESOLUTION / 2 / significance.geom.pixel_scales.deg.mean()))
     highest = ndimage.maximum_filter(data, 2 * half + 1, mode="constant", cval=-np.inf)
     y, x = np.nonzero((data == highest) & (data > threshold))
-    order = np.argsort(-data[y, x], kind="stable")
+    order = np.argsort(-data[y, x], kind="stable")[:_MAX_PEAKS]
     y, x = y[order], x[order]
-    padded = np.pad(significance.data, 1, constant_values=np.nan)
-    dx = _vertex(padded[y + 1, x], data[y, x], padded[y + 1, x + 2])
-    dy = _vertex(padded[y, x + 1], data[y, x], padded[y + 2, x + 1])
-    peaks = SkyCoord.from_pixel(x + dx, y + dy, significance.geom.wcs).icrs
+    peaks, flux, error = SkyCoord.from_pixel(x, y, significance.geom.wcs), np.empty(0), np.empty(0)
+    if len(peaks):
+        band = int(significance.meta["band"])  # A map read from a file has Quantities there.
+        exposures = _exposures(live, band, significance.meta["ijd_range"])
+        peaks, flux, error = _best_positions(live, band, exposures, peaks)
     table = Table({"ra": peaks.ra.deg * u.deg, "dec": peaks.dec.deg * u.deg})
     table["significance"] = data[y, x]
+    table["flux"], table["flux_err"] = flux * FLUX_UNIT, error * FLUX_UNIT
     known = sources[np.isfinite(sources["ra"])]
     names, separation = np.full(len(x), ""), np.full(len(x), np.nan)
     if len(known) and len(x):
@@ -81,8 +100,20 @@ def find_peaks(significance: WcsNDMap, threshold: float, sources: Table) -> Tabl
     return table
 
 
-def _vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Where a parabola through three neighbouring pixels peaks; zero at the map's edge."""
-    with np.errstate(all="ignore"):
-        shift = (after - before) / (2 * (2 * peak - before - after))
-    return np.where(np.isfinite(shift), shift, 0.0)
+def _best_positions(
+    live: LiveFit, band: int, exposures: np.ndarray, peaks: SkyCoord
+) -> tuple[SkyCoord, np.ndarray, np.ndarray]:
+    """Move each peak to where a source lowers chi2 most, and give its flux and error there.
+
+    The significance itself peaks away from a bright neighbour, whose systematic error it holds.
+    """
+    each = np.arange(len(peaks))
+    for step in _STEPS:
+        east, north = (step * u.deg * (np.indices((5, 5)) - 2)).reshape(2, -1)
+        grid = peaks[:, None].directional_offset_by(np.arctan2(east, north), np.hypot(east, north))
+        sky = unit_vector(grid.ra.deg, grid.dec.deg).reshape(-1, 3)
+        trials = _trials(live, band, exposures, sky)
+        gain = np.where(trials.flux > 0, trials.delta_chi2, -np.inf).reshape(grid.shape)
+        best = each, gain.argmax(axis=1)
+        peaks = grid[best]
+    return peaks, trials.flux.reshape(grid.shape)[best], trials.error.reshape(grid.shape)[best]

@@ -233,11 +233,13 @@ class FieldResult:
     def residual_peaks(self, significance: WcsNDMap | None = None, threshold: float = 5.0) -> Table:
         """The peaks above ``threshold`` of a `residual_map`, by default that of the first band.
 
-        The highest comes first. A missing source also leaves ghosts: add the highest peak to
+        The 30 highest are listed. A missing source also leaves ghosts: add the highest peak to
         the catalogue and run again before you believe the others.
         """
         significance = self.residual_map() if significance is None else significance
-        return residuals.find_peaks(significance, threshold, self.sources)
+        return residuals.find_peaks(
+            self._needs_data("a peak's position"), significance, threshold, self.sources
+        )
 
     def to_time_series(self, source: Source, band: int = 0) -> BinnedTimeSeries:
         """A source's `bins` as an astropy time series."""
@@ -308,7 +310,7 @@ class FieldResult:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> FieldResult:
-        """Read what `write` saved. Only `residual_map` and `write_pha` then lack their data."""
+        """Read what `write` saved. It has no dataset, which residual maps and PHA files need."""
         return cls(**storage.read(path))
 
     @cached_property

@@ -14,6 +14,7 @@ from astropy.table import Column, Table
 
 from ..atomic import atomic_write
 from ..fitsfile import stamp_version
+from ..names import fits_text
 from .curve import MJDREF, Curve, gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["write_ecsv", "write_fits"]
@@ -21,7 +22,9 @@ __all__ = ["write_ecsv", "write_fits"]
 
 def write_fits(curve: Curve, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write the HDUs ``FLUXPOINTS`` and ``GTI``."""
-    hdu = fits.table_to_hdu(_table(curve))
+    table = _table(curve)
+    table["confused_with"] = np.vectorize(fits_text, otypes=[str])(table["confused_with"].data)
+    hdu = fits.table_to_hdu(table)
     hdu.name = "FLUXPOINTS"
     stamp_version(hdu.header)
     update_header(hdu.header, _keywords(curve))
@@ -39,7 +42,9 @@ def write_ecsv(curve: Curve, path: str | os.PathLike[str], overwrite: bool = Fal
 
 
 def _keywords(curve: Curve) -> dict[str, object]:
-    return {"SED_TYPE": "flux", **time_keywords("d", mjdref=0), **curve.keywords}
+    # Gammapy cannot read this format's time scale in capitals.
+    time = time_keywords("d", mjdref=0) | {"TIMESYS": "tt"}
+    return {"SED_TYPE": "flux", **time, **curve.keywords}
 
 
 def _table(curve: Curve) -> Table:

@@ -1,0 +1,109 @@
+"""Time the estimator, from a dataset to every source's FluxPoints, against the core's search.
+
+python tests/benchmarks/estimator.py
+
+The field is simulated, with the pointings, sources and light curves of gx339 in
+../shared/fields.py: 1183 exposures and 120 sources.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+from gammapy_spiseg import (
+    LightCurveSegmentationEstimator,
+    SPIBackground,
+    SPIDataset,
+    point_source,
+    simulate_dataset,
+)
+from gammapy_spiseg.core import segment
+from gammapy_spiseg.core.design import Design
+from gammapy_spiseg.instrument.attitude import Attitude, sky_angles
+from gammapy_spiseg.io.observation import POINTING_COLUMNS
+from gammapy_spiseg.io.orbit import revolution_at
+
+sys.dont_write_bytecode = True
+sys.path.insert(0, str(Path(__file__).resolve().parents[3] / "shared"))
+import fields
+
+BAND = [25, 50] * u.keV
+
+
+def make_dataset(seed=0):
+    field = fields.make_field("gx339", seed)
+    n, n_sources, ra, dec = fields.FIELDS["gx339"]
+    rng = np.random.default_rng([seed, n])
+    catalog = fields._catalogue(fields._unit(ra, dec), rng)
+    mjd, axis, livetime, _ = fields._real_gx339(n, seed)
+    names, directions, _ = fields._in_view(*catalog, axis, n_sources, rng)
+    models = list(map(point_source, names, SkyCoord(*sky_angles(directions), unit="deg")))
+    ijd = mjd - 51544
+    start = ijd - livetime / 0.87 / 86400 / 2
+    stop = np.minimum(2 * ijd - start, np.append(start[1:], np.inf))
+    angles = Attitude.from_sun(ijd, *sky_angles(axis)).angles
+    columns = [np.arange(n).astype(str), revolution_at(ijd).astype(int), start, stop, *angles]
+    return simulate_dataset(
+        models,
+        Table(columns, names=POINTING_COLUMNS),
+        fluxes=dict(zip(names, field.truth.T, strict=False)),
+        background_drift=field.truth[:, -1] / fields.BACKGROUND,
+        background_pattern=np.ones(19),
+        seed=seed,
+    )
+
+
+def run_core(dataset, penalty):
+    model = dataset.counts_model(*BAND)
+    level = Design.from_columns(
+        [(np.arange(len(model.counts)), model.background)], *model.mask.shape
+    )
+    design, sigma = Design.stack([model.sources, level]), np.sqrt(np.maximum(model.counts, 1))
+    start = time.perf_counter()
+    segment(
+        model.counts, design, sigma, penalty=penalty, background=[-1], mask=model.mask, n_jobs=2
+    )
+    return time.perf_counter() - start
+
+
+def run_estimator(simulated, background, **options):
+    # A new dataset, so that no response is cached.
+    dataset = SPIDataset(simulated.observation, models=simulated.models, background=background)
+    estimator = LightCurveSegmentationEstimator(None, BAND, n_jobs=2, progress=False, **options)
+    start = time.perf_counter()
+    field = estimator.run_field(dataset)
+    curves = [field[name] for name in field]
+    return time.perf_counter() - start, field, sum(len(curve.flux.data) for curve in curves)
+
+
+def main():
+    dataset = make_dataset()
+    small = dataset.select(include=dataset.pointings["id"][:60].tolist())
+    run_estimator(small, None)  # compiles
+    run_core(small, None)
+    bic = float(np.log(19 * len(dataset.pointings)))
+    given = SPIBackground(pattern=np.ones(19))
+    cases = {
+        "chi2, BIC, given pattern": (given, {"penalty": bic, "statistic": "chi2", "systematic": 0}),
+        "defaults": (None, {}),
+    }
+    print(f"{'settings':26s} {'core, s':>8s} {'estimator, s':>13s} {'ratio':>6s} {'bins':>6s}")
+    for label, (background, options) in cases.items():
+        core = run_core(dataset, options.get("penalty"))
+        seconds, field, n_bins = run_estimator(dataset, background, **options)
+        print(f"{label:26s} {core:8.2f} {seconds:13.2f} {seconds / core:6.2f} {n_bins:6d}")
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        for j in range(len(field)):
+            field.write_lightcurve(j, f"{folder}/{j}.fits")
+        print(f"writing {len(field)} light curves: {time.perf_counter() - start:.2f} s")
+
+
+if __name__ == "__main__":
+    main()
