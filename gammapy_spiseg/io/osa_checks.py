@@ -121,7 +121,7 @@ def read_counts(
     if "STAT_ERR" in spectra and (errors := spectra.numbers("STAT_ERR")).shape == values.shape:
         # The variance of a count is the count; that of a rate is smaller by the exposure.
         given = (values > 0) & (errors > 0)
-        are_rates |= given.any() and np.median(errors[given] ** 2 / values[given]) < 0.1
+        are_rates |= bool(given.any() and np.median(errors[given] ** 2 / values[given]) < 0.1)
     for kind, seconds in times.items():
         counts = values * seconds[:, None]
         # Sparse or huge numbers are whole by chance, so they prove nothing.

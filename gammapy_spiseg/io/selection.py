@@ -70,7 +70,7 @@ def select(
     if detectors is not None:
         observation = _with_detectors(observation, _numbers(detectors, "detectors"))
     table = observation.pointings
-    cuts = {"no usable counts": ~observation.valid.any(axis=(1, 2))}
+    cuts: dict[str, Any] = {"no usable counts": ~observation.valid.any(axis=(1, 2))}
     if time_min is not None:
         cuts["before time_min"] = observation.ijd < _ijd(time_min, "time_min")
     if time_max is not None:
@@ -261,7 +261,7 @@ def _relative_background(observation: Observation) -> np.ndarray:
     them, while a rise of the background shows in all.
     """
     channels = observation.valid.any(axis=(0, 1))
-    usable = observation.valid[..., channels].all(axis=2)
+    usable = np.asarray(observation.valid[..., channels].all(axis=2))
     rates = np.ma.masked_where(~usable, observation.counts.sum(axis=2))
     rates = rates / np.where(usable, observation.livetime, 1.0)
     revolution = np.asarray(observation.pointings["revolution"])
