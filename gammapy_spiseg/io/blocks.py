@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 _PAPER_SCALE = 3.0
 _STEADY_FALSE_ALARM = 0.01
 _LOWEST_PENALTY = 0.01
+# ISGRI's rate for the steady Crab moves by about this fraction between pointings.
+_CALIBRATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ class Blocks:
             return text
         chance = "under 0.01" if self.false_alarm < 1e-4 else f"{100 * self.false_alarm:.2g}"
         chance = "over 99" if self.false_alarm > 0.99 else chance
-        return f"{text}; a steady source would be split {chance} % of the time"
+        return f"{text}; noise alone would split it {chance} % of the time"
 
     def scan(self, penalties: ArrayLike | None = None) -> Table:
         """The number of blocks and the reduced chi2 for other penalties, by default around ours."""
@@ -188,12 +190,19 @@ def find_blocks(
     notes = []
     if penalty is None:
         penalty = _recipe_penalty(series) or false_alarm_penalty(len(rate), _STEADY_FALSE_ALARM)
-        if penalty <= _LOWEST_PENALTY:
-            where = curve.meta.get("origin", "the curve")
-            notes.append(f"{where}: no penalty brings the reduced chi2 to 1; took the lowest")
-            log.warning(notes[-1])
+        if penalty == _LOWEST_PENALTY:
+            notes.append("no penalty brings the reduced chi2 to 1; took the lowest")
     penalty = float(resolve_penalties(penalty, 1, len(rate), 1)[0])
     starts = series.cut(series.value, penalty)
+    is_precise = np.median(series.error) < _CALIBRATION * np.median(np.abs(rate))
+    if is_precise and not error_floor and starts.sum() > 1:
+        notes.append(
+            f"its errors are under {_CALIBRATION:.0%} of the rate, so blocks may follow the "
+            "calibration rather than the source (option error_floor)"
+        )
+    notes = [f"{curve.meta.get('origin', 'the curve')}: {note}" for note in notes]
+    for note in notes:
+        log.warning(note)
     # Without the noise, a steady source's chi2 is smaller by the square of the scale.
     in_noise = penalty * (error_scale**2 if series.value is rate else 1)
     chance = float(false_alarm_probability(len(rate), in_noise)) if cost == "chi2" else np.nan

@@ -64,7 +64,7 @@ def test_false_alarm_rate_is_as_stated():
     found = [find_blocks(make_curve(rng.normal(size=100)), false_alarm=0.2) for _ in range(300)]
     assert np.mean([len(blocks.table) > 1 for blocks in found]) == pytest.approx(0.2, abs=0.07)
     assert found[0].false_alarm == pytest.approx(0.2, rel=0.02)
-    assert "split 20 % of the time" in str(found[0])
+    assert "split it 20 % of the time" in str(found[0])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -107,6 +107,24 @@ def test_says_when_the_recipe_cannot_reach_one():
     blocks = find_blocks(wandering(0), min_length=200)
     assert blocks.table["n_rows"].min() >= 200 and blocks.reduced_chi2 > 1.5
     assert "no penalty brings" in blocks.notes[0]
+
+
+def test_precise_curve_gets_advice_on_a_floor():
+    curve = make_curve([100, 103, 100, 103], 0.1)
+    assert "error_floor" in find_blocks(curve).notes[0]
+    floored = find_blocks(curve, error_floor=0.03)
+    assert (len(floored.table), floored.notes) == (1, [])
+
+
+def test_image_space_bins_on_the_simulated_gx339_field(shared_data):
+    from benchmarks import image_space
+
+    field = image_space.fields.make_field("gx339")
+    problem = image_space.Problem(field.counts, field.design, field.sigma)
+    curves = image_space.external_curves(field, problem, np.random.default_rng(0))
+    starts = image_space.image_starts(field, curves)
+    assert image_space.central_agreement(problem, starts, curves[0][1]).correlation >= 0.98
+    assert image_space.fields.score(field, starts)["reduced_chi2"] < 1.2
 
 
 def test_exposures_map_by_mid_time(gapped):

@@ -184,7 +184,10 @@ def _to_tt(
     label = "" if column is None else f"{sheet.names[column]} {sheet.units[column]}"
     words = re.findall(r"[a-z]+", f"{label} {sheet.word('TIMESYS')}".lower())
     scale = options.scale or next((word for word in words if word in _SCALES), None)
-    if scale is None:
+    if scale is None and "ISGRI" in (sheet.instrument or "") and default == "tt":
+        # ESAC's files do not say so, but their rows start with SPI's pointings in TT.
+        scale = "tt"
+    elif scale is None:
         scale = default
         note = f"no time scale is stated, so {scale.upper()} was assumed (option time_scale)"
         # TT and UTC differ by about a minute, which only short bins notice.

@@ -10,8 +10,11 @@ from helpers.lightcurves import as_array
 
 from gammapy_spiseg.io.blocks import find_blocks
 from gammapy_spiseg.io.lightcurves import read_lightcurve
+from gammapy_spiseg.io.lightcurves.coverage import ijd_edges, nearest_row
+from gammapy_spiseg.io.osa import read_osa
 
 GX339 = "isgri_scw/ts_isgri_255.706_-48.790_20-35keV"
+CRAB = "isgri_scw/ts_isgri_83.633_22.014_20-35keV"
 GX339_START = 4550794967.185269 / 86400
 # file: rows kept, start of the first (MJD), its width (s), its rate, source
 FILES = {
@@ -24,7 +27,7 @@ FILES = {
     "isgri_osa/isgri_query_lc.fits": (2, 51544 + 1169.97884473, 1000, 20.148956, "OAO 1657-415"),
     f"{GX339}.fits": (6403, GX339_START, 2849.89, 2.22168756, None),
     f"{GX339}.qdp": (6403, GX339_START, 2849.89, 2.22168756, None),
-    "isgri_scw/ts_isgri_83.633_22.014_20-35keV.qdp": (5133, 52677.2815213, 4316.91, 155.0949, "Crab"),
+    f"{CRAB}.qdp": (5133, 52677.2815213, 4316.91, 155.0949, "Crab"),
     "jemx_osa/Rapid_burster_jmx1_3to25keV_5s.fits": (
         3798, 51544 + 7383.43347803 - 2.5 / 86400, 5, -1.5865, "MXB 1730-335"
     ),
@@ -68,6 +71,15 @@ def test_fits_and_qdp_agree(folder):
     one, other = (read_lightcurve(folder / f"{GX339}.{end}") for end in ("fits", "qdp"))
     np.testing.assert_allclose(as_array(one), as_array(other), rtol=0, atol=1e-9)
     assert (other.meta["ra"], other.meta["dec"]) == (one.meta["ra"], -48.79)
+
+
+def test_isgri_rows_start_with_spi_pointings(folder, shared_data):
+    """The file states no time scale. Read as UTC, every row would start 64 s later."""
+    pointings = read_osa(shared_data / "spi/crab_0044").pointings
+    curve = read_lightcurve(folder / f"{CRAB}.qdp")
+    rows = nearest_row(curve, np.array(pointings["tstart"] + pointings["tstop"]) / 2)
+    delay = 86400 * (ijd_edges(curve)[0][rows] - pointings["tstart"])
+    assert np.mean((delay > -1) & (delay < 40)) > 0.8
 
 
 def test_faulty_bat_days_do_not_carry_the_mean(folder):

@@ -56,7 +56,8 @@ LAYOUTS = {
         {"MJDREFI": 49353, "MJDREFF": 0.0, "TIMEUNIT": "d"},
     ),
     "bat orbit": (
-        {"TIME": 266976432 + 864 * N, "MJD": [55000] * 3, "TIMEDEL": [864] * 3, "DATA_FLAG": [0] * 3},
+        {"TIME": 266976432 + 864 * N, "MJD": 55000 + 0 * N, "TIMEDEL": [864] * 3}
+        | {"DATA_FLAG": [0] * 3},
         {"TIME": "s", "TIMEDEL": "s"},
         {"MJDREFI": 51910, "MJDREFF": 0.0, "TIMESYS": "TT", "INSTRUME": "BAT"},
     ),
