@@ -103,7 +103,10 @@ def _from_ds9(text: str, path: Path) -> Table:
 
 
 def _from_text(loose: TextTable) -> Table:
-    headers = _stated_headers(loose) or _assumed_headers(loose)
+    headers = _stated_headers(loose)
+    if headers is None:
+        headers = _assumed_headers(loose)
+        log.info(f"{loose.where}: has no header; took its columns as {', '.join(headers)} (J2000)")
     roles = find_columns(headers)
     if loose.units and len(loose.units) == len(headers):
         headers = [f"{h} ({unit})" for h, unit in zip(headers, loose.units, strict=True)]

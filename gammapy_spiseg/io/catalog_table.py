@@ -92,7 +92,7 @@ def parse_position(text: str) -> tuple[float, float]:
     parts = split_position(re.sub("[,;]", " ", text.replace("\u2212", "-")))
     if len(parts) != 2:
         raise ValueError(f"{text!r} is not a position; give RA and Dec, as in '83.63 22.01'")
-    return _angle(parts[0], "ra", "deg", repr(text)), _angle(parts[1], "dec", "deg", repr(text))
+    return _angle(parts[0], "ra", "", repr(text)), _angle(parts[1], "dec", "", repr(text))
 
 
 def _texts(column: Table.Column) -> list[str]:
@@ -117,7 +117,7 @@ def _angles(table: Table, header: str, role: str, labels: list[str]) -> list[flo
     if "1950" in header:
         raise ValueError(f"{labels[0]}: {header} is not for the equinox J2000")
     stated = f"{header} {getattr(column, 'unit', None) or ''}".lower()
-    unit = "deg"
+    unit = "deg" if "deg" in stated else ""
     if re.search(r"[\W_](h|hr?s?|hours?|hourangle)\b", stated):
         unit = "hourangle"
     elif re.search(r"[\W_]rad(ians?)?\b", stated):
@@ -127,7 +127,7 @@ def _angles(table: Table, header: str, role: str, labels: list[str]) -> list[flo
 
 
 def _angle(text: str, role: str, unit: str, label: str) -> float:
-    """One angle in degrees. ``unit`` is for a plain number; RA in parts is in hours."""
+    """One angle in degrees. Unless a ``unit`` is stated, only RA in parts is in hours."""
     name = {"ra": "RA", "dec": "Dec"}.get(role, role.upper())
     if is_null(text):
         raise ValueError(f"{label}: has no {name}")
@@ -141,6 +141,8 @@ def _angle(text: str, role: str, unit: str, label: str) -> float:
         sign, whole, mark, minutes, seconds = match.groups(default="0")
         value = int(whole) + float(minutes) / 60 + float(seconds) / 3600
         in_hours = mark == "h" or (role == "ra" and mark in " :")
+        if in_hours and mark != "h" and unit == "deg":
+            raise ValueError(f"{label}: the RA {text!r} looks like hours, but its header says deg")
         value *= (-1 if sign == "-" else 1) * (15 if in_hours else 1)
         if float(minutes) >= 60 or float(seconds) > 60:
             value = np.nan
@@ -149,7 +151,7 @@ def _angle(text: str, role: str, unit: str, label: str) -> float:
             value = float(re.sub(r" ?(\u00b0|d|deg)$", "", plain))
         except ValueError:
             raise ValueError(f"{label}: cannot read the {name} {text!r}") from None
-        value *= {"deg": 1.0, "hourangle": 15.0, "rad": 180 / np.pi}[unit]
+        value *= {"hourangle": 15.0, "rad": 180 / np.pi}.get(unit, 1.0)
     low, high = {"ra": (0, 360), "glon": (-180, 360)}.get(role, (-90, 90))
     if not low <= value <= high:
         raise ValueError(f"{label}: the {name} {text!r} is out of range")

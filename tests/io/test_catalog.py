@@ -157,6 +157,7 @@ def test_a_source_listed_twice_is_kept_once(tmp_path, caplog):
         ("name,ra,dec\nA,20,100\n", "the Dec '100' is out of range"),
         ("name,ra,dec\nA,83:38:00,22:00:00\n", "the RA '83:38:00' is out of range"),
         ("name,ra,dec\nA,83,63,22,01\n", "line 2: more cells"),
+        ("name,RA (deg),Dec\nA,10:30:00,20\n", "looks like hours, but its header says deg"),
         ("name,x,y\nA,10,20\n", "no columns of RA and Dec"),
         ("name,RA (B1950),Dec (B1950)\nA,10,20\n", "not for the equinox J2000"),
         ("Crab 83.63 22.01 1.5\n", "separate the cells with commas"),
