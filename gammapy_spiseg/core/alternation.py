@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,17 +12,16 @@ from .counting import CountsFit, given_errors
 from .model import CountsModel
 from .problem import Problem, align_starts
 from .pruning import prune_steps
-from .reweighting import Likelihood
+from .reweighting import Likelihood, Prediction
 from .segmentation import Segmentation, find_bins
 from .systematics import ResponseErrors
 
 __all__ = ["search_counts"]
 
-# While the bins still change, a fit only has to give weights.
-_ROUGH = 1e3
-_MAX_QUICK_SEARCHES = 3
-# The share of the progress bar that the quick searches take.
-_QUICK_SHARE = 0.25
+_MAX_SEARCHES = 4
+_PROGRESS = (0.0, 0.7, 0.85, 0.93, 0.98)
+# The relative change of the errors, rms over all data, that calls for another search.
+_CHANGE = 0.05
 
 
 def search_counts(
@@ -38,8 +37,9 @@ def search_counts(
 ) -> tuple[list[CountsFit], Segmentation]:
     """Find the time bins that some bands share, and fit each band on them.
 
-    Quick searches settle the weights, the pattern and the response errors, and the search that
-    was asked for then runs once. Steps that response errors could cause are taken out again.
+    The search runs on smooth first weights. While a fit on its bins changes the weights, the
+    pattern or the response errors, quick searches follow. Steps that response errors could cause
+    are then taken out again.
 
     Parameters
     ----------
@@ -60,21 +60,24 @@ def search_counts(
     """
     bands = _Bands(models, statistic, systematic)
     search = _Search(bands, starts, fixed, forced, progress, options)
-    result = None
+    result = search.run(0)
     try:
-        for result in search.stages():
-            if result.interrupted:
+        changed = bands.fit(result.starts)
+        for stage in range(1, _MAX_SEARCHES):
+            if not changed or result.interrupted or search.fixed.all():
                 break
-        assert result is not None
-        bands.fit(result.starts)
+            result = search.run(stage, result.starts)
+            changed = bands.fit(result.starts)
         if not result.interrupted and any(fit.systematic for fit in bands.fits):
-            result = replace(result, starts=search.prune(result))
-            bands.fit(result.starts)
+            pruned = search.prune(result)
+            if not np.array_equal(pruned, result.starts):
+                result = replace(result, starts=pruned)
+                bands.fit(pruned)
     except KeyboardInterrupt:
-        if result is None:
-            raise
         result = replace(result, interrupted=True)
         bands.fit(result.starts)
+    if progress is not None and not result.interrupted:
+        progress(1.0, result.cost)
     return bands.fits, _summary(result, bands)
 
 
@@ -83,8 +86,12 @@ def _summary(result: Segmentation, bands: _Bands) -> Segmentation:
     n = bands.n_components
     starts, penalty = result.starts[:, :n], result.penalty[:n]
     seen = np.any([fit.seen.any(axis=0) for fit in bands.fits], axis=0)
-    cost = sum(fit.chi2 for fit in bands.fits) + float((starts.sum(axis=0) * seen) @ penalty)
-    return Segmentation(starts, cost, penalty, result.interrupted, [f.solution for f in bands.fits])
+    chi2 = sum(fit.chi2 for fit in bands.fits)
+    cost = chi2 + float((starts.sum(axis=0) * seen) @ penalty)
+    solutions = [fit.solution for fit in bands.fits]
+    return replace(
+        result, starts=starts, cost=cost, chi2=chi2, penalty=penalty, solutions=solutions
+    )
 
 
 class _Search:
@@ -119,36 +126,23 @@ class _Search:
         extra = np.full((*values.shape[:-1], self.bands.n_pattern), filler, values.dtype)
         return np.concatenate([values, extra], axis=-1)
 
-    def stages(self) -> Iterator[Segmentation]:
-        """Run the searches, and give the result of each."""
-        starts = self.starts
-        if self.fixed.all():
-            yield self._run(starts, 0.0, 1.0, effort=0, method="joint")
-            return
-        for i in range(0 if self.bands.is_linear else _MAX_QUICK_SEARCHES):
-            span = _QUICK_SHARE * (1 - 0.5**i), _QUICK_SHARE * (1 - 0.5 ** (i + 1))
-            yield (result := self._run(starts, *span, effort=0, method="joint"))
-            starts = result.starts
-            if not self.bands.reweight(starts):
-                break
-        # The greedy search only adds bins, so it has to begin without those found so far.
-        warm = self.options.get("method", "joint") == "joint"
-        yield self._run(starts if warm else self.starts, _QUICK_SHARE, 1.0)
+    def run(self, stage: int, found: np.ndarray | None = None) -> Segmentation:
+        """The search that was asked for, or a quick one from the bins ``found`` before."""
+        low, high = _PROGRESS[stage : stage + 2]
 
-    def _run(
-        self, starts: np.ndarray | None, low: float, high: float, **changes: Any
-    ) -> Segmentation:
         def report(fraction: float, cost: float) -> None:
             if self.progress is not None:
                 self.progress(low + (high - low) * fraction, cost)
 
+        # The greedy search builds its bins in time order, so it always begins afresh.
+        warm = found is not None and self.options.get("method", "joint") == "joint"
         return find_bins(
             self.bands.problems(),
-            starts=starts,
+            starts=found if warm else self.starts,
             fixed=self.fixed,
             forced=self.forced,
             progress=report,
-            **(self.options | changes),
+            **(self.options | {"effort": 0} if warm else self.options),
         )
 
     def prune(self, result: Segmentation) -> np.ndarray:
@@ -178,11 +172,6 @@ class _Bands:
         self.fits: list[CountsFit] = []
         self.n_components = models[0].n_sources + 1
         self.n_pattern = max(item.layout.starts.shape[1] for item in self.likelihoods)
-        self.is_linear = (
-            statistic == "chi2"
-            and not self.n_pattern
-            and all(errors is not None and not errors.shape for errors in self.given)
-        )
 
     def problems(self) -> list[Problem]:
         """The least-squares problems with the current weights, all with the same components."""
@@ -201,28 +190,29 @@ class _Bands:
             starts[:, : own.shape[1]] |= own
         return starts
 
-    def reweight(self, starts: np.ndarray) -> bool:
-        """Take new weights from a rough fit; True if that could change the bins much."""
-        changed = False
+    def fit(self, starts: np.ndarray) -> bool:
+        """Fit every band; True if one's problem is now so different that its bins may be too."""
+        fits, changed = [], False
         for i, item in enumerate(self.likelihoods):
             before, errors = self.predictions[i], self.errors[i]
-            sigma = item.sigma(before, errors)
-            fit = CountsFit.maximise(item, starts[:, : self.n_components], before, errors, _ROUGH)
-            self.errors[i] = self.given[i] or fit.measure_errors()
-            self.predictions[i] = fit.start_for(self.errors[i])
-            ratio = item.sigma(self.predictions[i], self.errors[i]) / sigma
-            changed |= np.sum(np.log(ratio[item.used]) ** 2) > 0.05**2 * item.used.sum()
-            changed |= abs(self.errors[i].fade - errors.fade) > 2 * self.errors[i].fade_error
-        return changed
-
-    def fit(self, starts: np.ndarray) -> None:
-        """Fit every band in full."""
-        fits = []
-        for i, item in enumerate(self.likelihoods):
-            fit = CountsFit.maximise(
-                item, starts[:, : self.n_components], self.predictions[i], self.errors[i]
-            )
+            fit = CountsFit.maximise(item, starts[:, : self.n_components], before, errors)
             fits.append(fit.with_own_errors() if self.given[i] is None else fit)
+            changed |= _differs(fits[-1], before, errors)
         self.fits = fits
         self.predictions = [fit.prediction for fit in fits]
         self.errors = [fit.response_errors for fit in fits]
+        return changed
+
+
+def _differs(fit: CountsFit, before: Prediction, errors: ResponseErrors) -> bool:
+    """Whether the weights, the linearised background or the fade have moved since ``before``."""
+    after = fit.prediction
+    reweighted = np.log(fit.sigma / fit.likelihood.sigma(before, errors))
+    neglected = (after.level - before.level)[:, None] * (after.pattern - before.pattern)
+    square = fit.used * (reweighted**2 + (neglected * fit.model.background / fit.sigma / 4) ** 2)
+    by_exposure = square.sum(axis=1) / np.maximum(fit.used.sum(axis=1), 1)
+    return bool(
+        square.sum() > _CHANGE**2 * fit.used.sum()
+        or by_exposure.max() > (5 * _CHANGE) ** 2
+        or abs(fit.response_errors.fade - errors.fade) > 2 * fit.response_errors.fade_error
+    )

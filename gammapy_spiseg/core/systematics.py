@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.spatial import KDTree
 
 from .design import Design
 from .model import CountsModel
@@ -30,13 +31,13 @@ _MAX_FADE = 0.1
 # Like offsets have like errors, so these average down over this many exposures and no further.
 # Set from what wrong mask distances, detector sizes and rotations leak into empty sky.
 _DISTINCT_OFFSETS = 10
-# The evidence needed, in sigmas. Any real response has shape errors of a few per cent, so those
-# need less.
+# The evidence needed for each error, in sigmas.
 _EVIDENCE = 3.0
-_USUAL_EVIDENCE, _USUAL_SHAPE = 2.0, 0.05
 # The most, in sigmas, that one exposure may add to the evidence.
 _CLIP = 3.0
 _BRIGHTEST = 3
+# The chi2 that the smaller changes of a variable source leave in one of its bins, at most.
+_HIDDEN_CHI2 = 5.0
 
 
 @dataclass(frozen=True)
@@ -198,7 +199,8 @@ def _estimate_shape(
     residuals, free = _project_out(solution.residuals * sigma * weight, columns)
     free *= solution.problem.mask
 
-    spent = leverage(solution) * ~refitted[design.exposure, design.component]
+    spent = leverage(solution) * (1 - _hidden_chi2(solution, sources.shape[2]))
+    spent *= ~refitted[design.exposure, design.component]
     dof = free.sum(axis=1) - np.bincount(design.exposure, spent, n_exposures)
     rows = dof > 1
     chi2 = _dot(residuals, residuals)[rows]
@@ -216,10 +218,37 @@ def _estimate_shape(
         weights = lever / (expected * scatter)
         return float(weights @ pulls / np.linalg.norm(weights))
 
-    if evidence(0.0) < _USUAL_EVIDENCE:
+    excess = evidence(0.0)
+    if 0 < excess < _EVIDENCE:
+        pulls = residuals[rows] / np.sqrt(np.maximum(chi2 / dof / 3, 1.0))[:, None]
+        recurrence = _recurrence(pulls, columns[1][rows], lever)
+        excess = (excess + recurrence) / np.sqrt(2)
+    if excess < _EVIDENCE:
         return 0.0
-    shape = MAX_SHAPE if evidence(MAX_SHAPE) > 0 else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
-    return shape if shape < _USUAL_SHAPE or evidence(0.0) > _EVIDENCE else 0.0
+    return MAX_SHAPE if evidence(MAX_SHAPE) > 0 else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
+
+
+def _hidden_chi2(solution: Solution, n_sources: int) -> np.ndarray:
+    """For each design entry, the misfit to expect in its bin if that is bounded by real steps."""
+    design = solution.problem.design
+    bins = solution.index[design.exposure, design.component]
+    is_step = np.diff(solution.flux) ** 2 > 9 * (solution.variance[1:] + solution.variance[:-1])
+    is_step &= (np.diff(solution.component) == 0) & (solution.component[1:] < n_sources)
+    n_steps = np.append(is_step, 0) + np.append(0, is_step)
+    return (_HIDDEN_CHI2 * n_steps / 2 * (1 - 1 / np.bincount(bins)))[bins]
+
+
+def _recurrence(pulls: np.ndarray, shadows: np.ndarray, lever: np.ndarray) -> float:
+    """How much the residuals come back when a source casts the same shadow again, in sigmas."""
+    contrast = shadows - shadows.mean(axis=1, keepdims=True)
+    size = np.linalg.norm(contrast, axis=1)
+    rows = np.flatnonzero(size > 0)
+    unit = contrast[rows] / size[rows, None]
+    _, others = KDTree(unit).query(unit, 4, distance_upper_bound=0.4)
+    one, other = np.nonzero(others < len(rows))[0], others[others < len(rows)]
+    one, other = rows[np.unique(np.sort([one, other], axis=0)[:, one != other], axis=1)]
+    terms = np.sqrt(lever[one] * lever[other])[:, None] * pulls[one] * pulls[other]
+    return float(terms.sum() / np.linalg.norm(terms)) if terms.any() else 0.0
 
 
 def _estimate_fade(
