@@ -194,7 +194,7 @@ def split_table(text: str, where: object) -> TextTable:
     Cells may be separated by commas, semicolons, tabs, bars or blanks, and quoted. Titles, empty
     rows and columns, ruled lines, comments, repeated headers and footers are set aside.
     """
-    check_limit("rows", text.count("\n"), where)
+    check_limit("lines of a text table", text.count("\n"), where)
     if '"' in text:
         # A quoted cell may hold line breaks. They move to the row's end, to keep line numbers.
         text = _BROKEN_CELL.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
