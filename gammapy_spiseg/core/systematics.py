@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.spatial import KDTree
 
 from .design import Design
 from .model import CountsModel
@@ -31,8 +30,10 @@ _MAX_FADE = 0.1
 # Like offsets have like errors, so these average down over this many exposures and no further.
 # Set from what wrong mask distances, detector sizes and rotations leak into empty sky.
 _DISTINCT_OFFSETS = 10
-# The evidence needed for each error, in sigmas.
+# The evidence needed, in sigmas. Any real response has shape errors of a few per cent, so for
+# those a false alarm in 100 will do.
 _EVIDENCE = 3.0
+_USUAL_EVIDENCE, _USUAL_SHAPE = 2.33, 0.05
 # The most, in sigmas, that one exposure may add to the evidence.
 _CLIP = 3.0
 _BRIGHTEST = 3
@@ -218,14 +219,10 @@ def _estimate_shape(
         weights = lever / (expected * scatter)
         return float(weights @ pulls / np.linalg.norm(weights))
 
-    excess = evidence(0.0)
-    if 0 < excess < _EVIDENCE:
-        pulls = residuals[rows] / np.sqrt(np.maximum(chi2 / dof / 3, 1.0))[:, None]
-        recurrence = _recurrence(pulls, columns[1][rows], lever)
-        excess = (excess + recurrence) / np.sqrt(2)
-    if excess < _EVIDENCE:
+    if evidence(0.0) < _USUAL_EVIDENCE:
         return 0.0
-    return MAX_SHAPE if evidence(MAX_SHAPE) > 0 else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
+    shape = MAX_SHAPE if evidence(MAX_SHAPE) > 0 else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
+    return shape if shape < _USUAL_SHAPE or evidence(0.0) > _EVIDENCE else 0.0
 
 
 def _hidden_chi2(solution: Solution, n_sources: int) -> np.ndarray:
@@ -236,19 +233,6 @@ def _hidden_chi2(solution: Solution, n_sources: int) -> np.ndarray:
     is_step &= (np.diff(solution.component) == 0) & (solution.component[1:] < n_sources)
     n_steps = np.append(is_step, 0) + np.append(0, is_step)
     return (_HIDDEN_CHI2 * n_steps / 2 * (1 - 1 / np.bincount(bins)))[bins]
-
-
-def _recurrence(pulls: np.ndarray, shadows: np.ndarray, lever: np.ndarray) -> float:
-    """How much the residuals come back when a source casts the same shadow again, in sigmas."""
-    contrast = shadows - shadows.mean(axis=1, keepdims=True)
-    size = np.linalg.norm(contrast, axis=1)
-    rows = np.flatnonzero(size > 0)
-    unit = contrast[rows] / size[rows, None]
-    _, others = KDTree(unit).query(unit, 4, distance_upper_bound=0.4)
-    one, other = np.nonzero(others < len(rows))[0], others[others < len(rows)]
-    one, other = rows[np.unique(np.sort([one, other], axis=0)[:, one != other], axis=1)]
-    terms = np.sqrt(lever[one] * lever[other])[:, None] * pulls[one] * pulls[other]
-    return float(terms.sum() / np.linalg.norm(terms)) if terms.any() else 0.0
 
 
 def _estimate_fade(
