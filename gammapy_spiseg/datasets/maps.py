@@ -18,8 +18,11 @@ __all__ = ["make_geom", "make_gti", "to_array"]
 
 def make_geom(observation: Observation) -> RegionGeom:
     """Axes of energy, detector and exposure, so that data are (N, D, C, 1, 1)."""
+    energy = MapAxis.from_energy_edges(observation.energy_edges * u.keV)
+    # Gammapy's come back from logarithms, and a mask from 50 keV would miss one of 49.999... keV.
+    energy.edges = observation.energy_edges * u.keV
     axes = [
-        MapAxis.from_energy_edges(observation.energy_edges * u.keV),
+        energy,
         LabelMapAxis(observation.detectors.astype(str), name="detector"),
         MapAxis.from_edges(np.arange(len(observation) + 1) - 0.5, name="exposure"),
     ]

@@ -82,8 +82,9 @@ def sky_cells(
 def _grid(model: SpatialModel) -> tuple[np.ndarray, np.ndarray, int, float]:
     """Longitudes and latitudes about the model's centre, samples per cell, and their step (rad)."""
     radius = 180.0 if model.evaluation_radius is None else model.evaluation_radius.to_value("deg")
-    # The margin takes in a map's corners. Rounding holds the grid still while a size is fitted.
-    half = min(2.0 ** np.ceil(np.log2(max(1.5 * radius, 1e-3))), 90.0)
+    # The margin takes in a map's corners. Rounding holds the grid still while a size is fitted,
+    # and the odd factor keeps its points off the edges of maps of round sizes.
+    half = min(1.0123 * 2.0 ** np.ceil(np.log2(max(1.5 * radius, 1e-3))), 90.0)
     cells = max(int(np.ceil(2 * half / _CELL)), _MIN_CELLS)
     per_cell = max(-(-_MIN_SAMPLES // cells), _SAMPLES_PER_CELL)
     n = cells * per_cell
