@@ -57,6 +57,7 @@ _RATES = (
 _NOT_RATES = re.compile(
     r"(?:hr|hardness|colou?r|index|ra|dec|b(?:ack|kg|g|rate)(?:v|ground)?|stat|sys|ref)(?:\d|_|$)"
 )
+_NONE = (None, "")
 _RANGE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:-|\u2013|_|to)\s*(\d+(?:\.\d+)?)")
 _BAT_SURVEY_EDGES = (14, 20, 24, 35, 50, 75, 100, 150, 195)
 
@@ -76,7 +77,7 @@ class Band:
         """This band's part of a column."""
         if values.ndim == 1:
             return values
-        flat = values.reshape(len(values), -1)
+        flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
         return flat[:, min(self.element or 0, flat.shape[1] - 1)]
 
 
@@ -93,8 +94,9 @@ def kind_of_name(name: str) -> str | None:
 
 def find_roles(sheet: Sheet, columns: Mapping[str, str | int] | None) -> dict[str, int]:
     """The column of each role: the user's choice, else by its name. Rates are left to bands."""
-    chosen = {role: _named(sheet, role, name) for role, name in (columns or {}).items()}
-    guess = set(_PATTERNS) - set(chosen)
+    columns = columns or {}
+    chosen = {role: _named(sheet, role, own) for role, own in columns.items() if own not in _NONE}
+    guess = set(_PATTERNS) - set(columns)
     if chosen.keys() & {"time", "time_min", "time_max"}:
         guess -= {"time"} if "time_min" in chosen else {"time", "time_min", "time_max"}
     if chosen.keys() & {"width", "half_width"}:

@@ -57,7 +57,7 @@ def read_lightcurve(
     columns : dict, optional
         The column for any of the roles "time" (the middle of a bin), "time_min", "time_max",
         "width", "half_width", "rate", "rate_err", "flag" (0 is good), "source" and "band".
-        A column is a name, an index from 0, or "col1", "col2"...
+        A column is a name, an index from 0, or "col1", "col2"... None leaves a role empty.
     time_format : str, optional
         "mjd", "ijd", "jd", the like of "s since MJD 51910", or "dmy" or "mdy" for dates.
     time_scale : {"tt", "utc", "tai", "tdb"}, optional

@@ -114,7 +114,7 @@ def _mend_header(sheet: Sheet) -> None:
     has_reference = sheet.number("MJDREF", "MJDREFI") is not None
     if time is None:
         return
-    if "data_flag" in keys or {"year", "day", "stat_err"} <= keys:
+    if _is_bat_monitor(sheet, has_reference):
         _mend_bat(sheet, time, has_reference)
     elif "rate1" in keys and "TIMEZERI" in sheet.keywords and not has_reference:
         # XRONOS counts seconds from a truncated JD, whatever TIMEUNIT says.
@@ -124,11 +124,17 @@ def _mend_header(sheet: Sheet) -> None:
         sheet.units[width] = sheet.units[width] or "s"
 
 
+def _is_bat_monitor(sheet: Sheet, has_reference: bool) -> bool:
+    """By its columns, or by its header if only the time, rate and error were kept."""
+    keys = set(sheet.keys)
+    if "BAT" not in (sheet.instrument or ""):
+        return len(keys & {"year", "stat_err", "data_flag", "timedel_expo"}) >= 3
+    is_plain = all(sheet.size(column) is None for column in range(len(sheet.names)))
+    is_daily = "timedel" not in keys and sheet.number("TIMEDEL") in (None, 1) and not has_reference
+    return is_plain and ("data_flag" in keys or is_daily)
+
+
 def _mend_bat(sheet: Sheet, time: int, has_reference: bool) -> None:
-    if not {"year", "stat_err", "timedel_expo"} & set(sheet.keys) and "BAT" not in (
-        sheet.instrument or ""
-    ):
-        return
     values = sheet.numbers(time)
     if np.any(values > 1e8):
         if not has_reference:

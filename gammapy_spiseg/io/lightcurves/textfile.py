@@ -25,7 +25,7 @@ _REMARKS = {
     "RA": rf"\bRA{_DEGREES}",
     "DEC": rf"\bDec{_DEGREES}",
     "TELESCOP": r"^telescope\s*[:=]\s*(.+)|^LAB OT (INTEGRAL)",
-    "INSTRUME": r"^instrument\s*[:=]\s*(.+)|^LAB OT .*\b(ISGRI|JEM-?X\d?)",
+    "INSTRUME": r"^instrument\s*[:=]\s*(.+)|^LAB OT .*\b(ISGRI|JEM-?X\d?)|^Swift-(BAT) ",
     "E_MIN": r"^energy range min: (\S+)|^LAB OT .*\(([\d.]+)-[\d.]+ keV\)",
     "E_MAX": r"^energy range max: (\S+)|^LAB OT .*\([\d.]+-([\d.]+) keV\)",
     "TIME_LABEL": r"^LAB(?:EL)? X (.+)|^(time\b.* since .+)",

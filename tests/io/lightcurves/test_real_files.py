@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from astropy.stats import bayesian_blocks
+from astropy.table import Table
 from helpers.lightcurves import as_array
 
 from gammapy_spiseg.io.blocks import find_blocks
@@ -89,6 +90,15 @@ def test_faulty_bat_days_do_not_carry_the_mean(folder):
     assert "carry most of the weight" in raw.meta["notes"][-1]
     assert np.average(kept["rate"], weights=kept["rate_err"].value ** -2) > 0.04
     assert sorted(kept.meta["dropped"].values()) == [2, 4]
+
+
+def test_bat_days_survive_dropping_columns(folder, tmp_path):
+    table = Table.read(folder / "bat_daily_fits/Crab.lc.fits", unit_parse_strict="silent")
+    table = table["TIME", "RATE", "ERROR"][:9]
+    table.meta["comments"] = ["Swift-BAT daily average light curve for Crab"]
+    table.write(tmp_path / "cut.txt", format="ascii")
+    for origin in (table, tmp_path / "cut.txt"):
+        assert as_array(read_lightcurve(origin))[0, :2].tolist() == [53414, 53415]
 
 
 def test_copies_do_not_shrink_errors(folder):

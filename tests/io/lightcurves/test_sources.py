@@ -153,6 +153,8 @@ def test_fits_refusals(read, tmp_path):
         read(table_hdu({"TIME": N, "RATE": N}, **OSA))
     with pytest.raises(ValueError, match="no usable rows"):
         read(osa_hdu("Crab", 20, 1, slice(0)))
+    with pytest.raises(ValueError, match="no usable rows"):
+        read(table_hdu({"MJD": N[:0], "RATE": np.ones((0, 2)), "ERROR": np.ones((0, 2))}))
     with pytest.raises(ValueError, match="time_format"):
         read(table_hdu({"TIME": 55000 + N, **VALUES}, {"TIME": "s"}))
     with pytest.raises(ValueError, match="newer"):

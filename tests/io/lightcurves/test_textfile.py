@@ -209,6 +209,11 @@ def test_each_rate_gets_its_own_error(read, header, options, expected):
     assert as_array(curve)[0, 2:] == pytest.approx(expected)
 
 
+def test_a_role_can_be_left_empty(read):
+    text = table("name,mjd,rate,error", [f"pointing{i},{t}" for i, t in enumerate(MJD)])
+    check(read(text, columns={"source": None}), 55000)
+
+
 def test_flags_and_limits(read):
     text = "mjd,rate,error,flag,is_ul\n55000.5,1,1,0,no\n55001.5,2,1,1,no\n55002.5,3,1,0,YES"
     assert read(text)["rate"].tolist() == [1, 2]
