@@ -20,7 +20,7 @@ from .observation import Observation
 from .orbit import LAST_KNOWN_REVOLUTION, revolution_at
 from .text import read_text
 
-__all__ = ["select"]
+__all__ = ["check_selection", "select"]
 
 Numbers = int | str | Iterable[int | str]
 Ids = str | os.PathLike[str] | Iterable[str | int]
@@ -90,13 +90,29 @@ def select(
         observation, early, late = _in_orbit_margins(observation, orbit_margins)
         cuts.update({"at the start of an orbit": early, "at the end of an orbit": late})
     if max_background is not None:
-        if not max_background > 1:
-            raise ValueError(
-                f"max_background is a multiple of the usual background, such as 1.2, "
-                f"not {max_background}"
-            )
-        cuts["high background"] = _relative_background(observation) > max_background
+        cuts["high background"] = _relative_background(observation) > _multiple(max_background)
     return _apply(observation, cuts)
+
+
+def check_selection(**selection: Any) -> None:
+    """Raise `ValueError` for options of `select` that are wrong whatever the data."""
+    for option, value in selection.items():
+        if value is None:
+            continue
+        if option in ("time_min", "time_max"):
+            _ijd(value, option)
+        elif option in ("revolutions", "detectors"):
+            _numbers(value, option)
+        elif option in ("include", "exclude"):
+            _words(value)
+        elif option == "region":
+            _sky_region(value)
+        elif option == "orbit_margins":
+            _margins(value)
+        elif option == "max_background":
+            _multiple(value)
+        else:
+            raise ValueError(f"{option!r} is not an option of the selection")
 
 
 def _apply(observation: Observation, cuts: dict[str, np.ndarray]) -> Observation:
@@ -178,7 +194,11 @@ def _listed(observation: Observation, given: Ids, option: str) -> tuple[Observat
 
 
 def _words(given: Ids) -> list[str]:
-    if isinstance(given, os.PathLike) or (isinstance(given, str) and os.path.isfile(given)):
+    # A mistyped file name must not pass as an id that excludes nothing.
+    named = isinstance(given, str) and re.fullmatch(r"[^\n]*\.(lst|txt|dat|csv|list)", given)
+    if isinstance(given, os.PathLike) or (
+        isinstance(given, str) and (named or os.path.isfile(given))
+    ):
         given = re.sub("#.*", "", read_text(Path(given)))
     items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
     return [word for item in items for word in re.findall(r"[^\s,;\"']+", str(item))]
@@ -229,15 +249,28 @@ def _contains(region: SkyRegion, points: SkyCoord) -> np.ndarray:
     return inside
 
 
-def _in_orbit_margins(
-    observation: Observation, margins: float | tuple[float, float]
-) -> tuple[Observation, np.ndarray, np.ndarray]:
+def _margins(margins: float | tuple[float, float]) -> tuple[float, float]:
     both = np.ravel(np.asarray(margins, dtype=float))
     if both.size not in (1, 2) or not (both.min() >= 0 and both[0] + both[-1] < 1):
         raise ValueError(
             "orbit_margins are the fractions of an orbit to cut at its start and at its end, "
             f"such as (0.1, 0.15), not {margins}"
         )
+    return both[0], both[-1]
+
+
+def _multiple(value: float) -> float:
+    if not value > 1:
+        raise ValueError(
+            f"max_background is a multiple of the usual background, such as 1.2, not {value}"
+        )
+    return value
+
+
+def _in_orbit_margins(
+    observation: Observation, margins: float | tuple[float, float]
+) -> tuple[Observation, np.ndarray, np.ndarray]:
+    start, end = _margins(margins)
     table = observation.pointings
     phase = revolution_at(observation.ijd) - np.asarray(table["revolution"])
     if (stray := np.flatnonzero(np.abs(phase - 0.5) > 0.55)).size:
@@ -251,7 +284,7 @@ def _in_orbit_margins(
             "extrapolated; check the cut against the background"
         )
     phase = phase.clip(0, 1)
-    return observation, phase < both[0], phase > 1 - both[-1]
+    return observation, phase < start, phase > 1 - end
 
 
 def _relative_background(observation: Observation) -> np.ndarray:

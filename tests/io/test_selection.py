@@ -11,7 +11,7 @@ from regions import CircleSkyRegion, PolygonSkyRegion, RectangleSkyRegion
 from gammapy_spiseg.io.observation import Observation
 from gammapy_spiseg.io.orbit import revolution_at, revolution_start
 from gammapy_spiseg.io.osa_tables import MemberTable
-from gammapy_spiseg.io.selection import select
+from gammapy_spiseg.io.selection import check_selection, select
 
 CENTRE = SkyCoord(80, 21, unit="deg")
 CIRCLE = CircleSkyRegion(CENTRE.galactic, 3 * u.deg)
@@ -122,3 +122,13 @@ def test_high_background_is_cut_but_not_a_flare_or_the_solar_cycle(data):
 def test_refusals(data, cuts, cause):
     with pytest.raises(ValueError, match=cause):
         select(data, **cuts)
+    if "no pointing" in cause or "no detector" in cause:
+        check_selection(**cuts)
+    else:
+        with pytest.raises(ValueError, match=cause):
+            check_selection(**cuts)
+
+
+def test_a_missing_list_is_not_taken_for_an_id(data):
+    with pytest.raises(FileNotFoundError, match=r"bad\.lst"):
+        select(data, exclude="bad.lst")
