@@ -241,6 +241,7 @@ def test_flux_points_keep_their_faint_rows(flux_points):
 
 @pytest.mark.parametrize("sed_type", ["likelihood", "flux"])
 @pytest.mark.parametrize("suffix", ["fits", "ecsv"])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:astropy")  # in Gammapy's writer
 def test_gammapy_files(flux_points, tmp_path, sed_type, suffix):
     table = flux_points.to_table(sed_type=sed_type, format="lightcurve")
     table["success"][0, 1] = False
