@@ -68,7 +68,7 @@ def search_counts(
                 break
             result = search.run(stage, result.starts)
             changed = bands.fit(result.starts)
-        if not result.interrupted and any(fit.systematic for fit in bands.fits):
+        if not result.interrupted and any(errors != ResponseErrors() for errors in bands.errors):
             pruned = search.prune(result)
             if not np.array_equal(pruned, result.starts):
                 result = replace(result, starts=pruned)

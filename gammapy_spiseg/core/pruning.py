@@ -20,6 +20,10 @@ __all__ = ["prune_steps"]
 # The error of a bin's flux against the source's other bins, in units of the shape error. An
 # error that is random over the 19 detectors gives a third at one offset, and less in a dither.
 _GAIN_ERROR = 0.25
+# What is left of a fade after the straight line has been allowed for, in degrees of it.
+_FADE_ERROR = 1.0
+# Response errors have long tails: at the worst offsets their variance is this many times the mean.
+_WORST_CASE = 5.0
 
 
 def prune_steps(
@@ -67,8 +71,9 @@ def _step_chi2(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
     # The response errors' share of a merged bin's variance is the mean of its parts'.
     share = (fit.scatter_variance / fit.solution.variance)[old_bins] * solution.problem.information
     scatter = solution.variance * np.bincount(bins, share) / solution.information
-    extra = scatter * (repeats(np.bincount(bins)) - 1)
-    extra += (_GAIN_ERROR * fit.systematic) ** 2 * (solution.flux**2 + spill(solution, k))
+    extra = scatter * (_WORST_CASE * repeats(np.bincount(bins)) - 1)
+    gain = np.hypot(_GAIN_ERROR * fit.systematic, _FADE_ERROR * fit.response_errors.fade)
+    extra += gain**2 * (solution.flux**2 + spill(solution, k))
 
     later = np.setdiff1d(np.arange(solution.offsets[k]), solution.offsets)
     where = solution.first[later], solution.component[later]

@@ -34,6 +34,7 @@ _DISTINCT_OFFSETS = 10
 # those a false alarm in 100 will do.
 _EVIDENCE = 3.0
 _USUAL_EVIDENCE, _USUAL_SHAPE = 2.33, 0.05
+_BLUR_CHI2 = 14.0
 # The most, in sigmas, that one exposure may add to the evidence.
 _CLIP = 3.0
 _BRIGHTEST = 3
@@ -219,10 +220,25 @@ def _estimate_shape(
         weights = lever / (expected * scatter)
         return float(weights @ pulls / np.linalg.norm(weights))
 
-    if evidence(0.0) < _USUAL_EVIDENCE:
+    excess = evidence(0.0)
+    if excess <= 0:
         return 0.0
     shape = MAX_SHAPE if evidence(MAX_SHAPE) > 0 else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
-    return shape if shape < _USUAL_SHAPE or evidence(0.0) > _EVIDENCE else 0.0
+    needed = _USUAL_EVIDENCE if shape < _USUAL_SHAPE else _EVIDENCE
+    return shape if excess > needed or _blur_chi2(residuals, columns, weight) > _BLUR_CHI2 else 0.0
+
+
+def _blur_chi2(residuals: np.ndarray, columns: list[np.ndarray], weight: np.ndarray) -> float:
+    """The chi2 gained by making the brightest source's shadows sharper or softer (2 dof).
+
+    Such an error biases the flux long before it shows in the total chi2.
+    """
+    counts = columns[1] / np.where(weight > 0, weight, 1.0)
+    peak = np.abs(counts).max(axis=1, keepdims=True)
+    lit = counts / np.where(peak > 0, peak, 1.0)
+    templates = np.array([_project_out(columns[1] * lit**n, columns)[0].ravel() for n in (1, 2)])
+    score = templates @ residuals.ravel()
+    return float(score @ np.linalg.pinv(templates @ templates.T) @ score)
 
 
 def _hidden_chi2(solution: Solution, n_sources: int) -> np.ndarray:
