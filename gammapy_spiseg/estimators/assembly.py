@@ -12,6 +12,7 @@ from astropy.table import Table
 from scipy import sparse
 
 from ..core import diagnostics
+from ..core.changepoints import ChangePoint, describe_change_points, variability_probability
 from ..core.counting import CountsFit
 from ..io.observation import Observation
 from .band import BandResult
@@ -76,22 +77,14 @@ class Assembly:
     n_sigma_ul: float | None
 
     @cached_property
-    def change_points(self) -> list[Any]:
+    def change_points(self) -> list[ChangePoint]:
         """The significances and intervals of the sources' change points."""
-        try:
-            from ..core.changepoints import describe_change_points
-        except ImportError:  # TEMPORARY
-            return []
         solutions = [fit.solution for fit in self.group.fits]
         return describe_change_points(solutions, self.reported.tolist(), levels=(0.68, 0.95))
 
     @cached_property
     def variability(self) -> np.ndarray:
         """One less the chance that a steady source looks as variable, for each component."""
-        try:
-            from ..core.changepoints import variability_probability
-        except ImportError:  # TEMPORARY
-            return np.full(len(self.names), np.nan)
         return variability_probability([fit.solution for fit in self.group.fits])
 
     @cached_property

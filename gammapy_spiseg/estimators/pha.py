@@ -86,7 +86,7 @@ def _shadows(live: LiveFit, model: SkyModel, edges: Any, rows: np.ndarray) -> np
     """The response's terms for all of a source's flux, (n, D, n_basis)."""
     energy = np.sqrt(np.prod(edges)) if model.spatial_model.is_energy_dependent else None
     terms = np.eye(live.dataset.response.n_basis)
-    shadows = live.dataset._evaluator._shadows(model, terms, energy, reuse=True)
+    shadows = live.dataset._evaluator.shadows(model, terms, energy, reuse=True)
     return _in_rows(shadows.rows, shadows.values, rows)
 
 

@@ -31,7 +31,7 @@ from gammapy_spiseg.io.orbit import revolution_at
 
 sys.dont_write_bytecode = True
 sys.path.insert(0, str(Path(__file__).resolve().parents[3] / "shared"))
-import fields
+import fields  # noqa: E402
 
 BAND = [25, 50] * u.keV
 
@@ -48,7 +48,9 @@ def make_dataset(seed=0):
     start = ijd - livetime / 0.87 / 86400 / 2
     stop = np.minimum(2 * ijd - start, np.append(start[1:], np.inf))
     angles = Attitude.from_sun(ijd, *sky_angles(axis)).angles
-    columns = [np.arange(n).astype(str), revolution_at(ijd).astype(int), start, stop, *angles]
+    revolution = revolution_at(ijd).astype(int)
+    ids = [f"{r:04d}{i:04d}" for i, r in enumerate(revolution)]
+    columns = [ids, revolution, start, stop, *angles]
     return simulate_dataset(
         models,
         Table(columns, names=POINTING_COLUMNS),

@@ -10,11 +10,17 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from helpers.small_field import EDGES, small_field
+from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.modeling import Fit
+from gammapy.modeling.models import SkyModel
+from helpers.calibration import write_osa_tree
+from helpers.small_field import CENTER, EDGES, small_field
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gammapy_spiseg import FieldResult, read_lightcurve
+from gammapy_spiseg import FieldResult, point_source, read_lightcurve, simulate_dataset
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
+from gammapy_spiseg.datasets.simulate import dither_pointings
+from gammapy_spiseg.io.catalog import default_spectrum
 from gammapy_spiseg.io.names import from_fits_text
 
 MILLISECOND = 1e-3 / 86400
@@ -76,12 +82,49 @@ def test_pha_gives_the_fluxes_their_errors_and_the_index(three_bands, read_back)
     gti = [spectrum.gti.time_start.mjd, spectrum.gti.time_stop.mjd]
     assert_allclose(got["gti"], gti, rtol=0, atol=MILLISECOND)
     index, error = got["index"]
-    assert abs(index - 2) < 3 * error < 0.5
+    assert abs(index - 2) < 3 * error
+    # The error of a straight line's slope in log flux against log energy.
+    weights = (spectrum.flux.data / spectrum.flux_err.data).ravel()
+    energy = np.log(spectrum.energy_ref.value)
+    _, covariance = np.polyfit(energy, energy, 1, w=weights, cov="unscaled")
+    assert error == pytest.approx(np.sqrt(covariance[0, 0]), rel=0.1)
 
 
 def test_pha_keeps_a_negative_flux(cases, read_back):
     flux = cases["negative.lc"][0].bins("Blank")["flux"][negative_bin(cases)]
     assert read_back["negative.pha"]["flux"][0] == pytest.approx(flux, rel=1e-3)
+
+
+def fitted_pha(field, folder):
+    field.write_pha(0, 0, folder / "bin.pha")
+    dataset, spectrum = SpectrumDatasetOnOff.read(folder / "bin.pha"), default_spectrum()
+    spectrum.index.frozen = spectrum.amplitude.frozen = False
+    dataset.models = SkyModel(spectrum)
+    assert Fit().run([dataset]).success
+    return spectrum
+
+
+def test_pha_of_a_bright_source_keeps_its_errors_in_gammapy(tmp_path):
+    dataset = small_field({"A": (0, 0)}, {"A": 2.0}, n=50)
+    field = Estimator(energy_edges=EDGES, systematic=0.05).run_field(dataset)
+    # Three points of 5 %, a third of an e-fold apart.
+    assert fitted_pha(field, tmp_path).index.error == pytest.approx(0.11, rel=0.15)
+
+
+def test_pha_with_redistribution_gives_the_true_spectrum_not_the_assumed(shared_data, tmp_path):
+    response = write_osa_tree(shared_data, tmp_path, n_detectors=19)
+    source = point_source("A", CENTER)
+    source.spectral_model.index.value, source.spectral_model.amplitude.value = 1.3, 2e-3
+    edges = [30, 60, 120, 250, 400] * u.keV
+    pointings = dither_pointings(CENTER, 25)
+    dataset = simulate_dataset(
+        source, pointings, energy_edges=edges, response=response, poisson=False
+    )
+    source.spectral_model.index.value = 2.5
+    field = Estimator(binning="constant", systematic=0).run_field(dataset)
+    spectrum = fitted_pha(field, tmp_path)
+    assert spectrum.index.value == pytest.approx(1.3, abs=0.003)
+    assert spectrum.amplitude.value == pytest.approx(2e-3, rel=0.003)
 
 
 def test_pha_files_are_written_all_or_none(field, tmp_path):

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from gammapy.datasets import Datasets, FluxPointsDataset
 from gammapy.estimators import FluxPoints
+from gammapy.modeling.models import GaussianSpatialModel, SkyModel
 from helpers.small_field import (
+    CENTER,
     EDGES,
     FLARE,
     PLACES,
@@ -21,9 +23,11 @@ from helpers.small_field import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
-from gammapy_spiseg import SPIBackground, SPIDataset
+from gammapy_spiseg import SPIBackground, SPIDataset, point_source, simulate_dataset
 from gammapy_spiseg.core import segmentation
+from gammapy_spiseg.datasets.simulate import dither_pointings
 from gammapy_spiseg.datasets.times import to_ijd
+from gammapy_spiseg.io.catalog import default_spectrum
 
 
 def test_finds_the_flare_and_nothing_else(field):
@@ -215,6 +219,18 @@ def test_staring_with_a_fitted_pattern_gives_no_flux():
     row = field.summary()[0]
     assert np.isnan(row["flux"]) or row["flux_err"] > 0.05
     assert any("dither too little" in note for note in field.notes)
+
+
+def test_extended_emission_is_one_more_component(tmp_path):
+    glow = SkyModel(default_spectrum(), GaussianSpatialModel.from_position(CENTER), name="Glow")
+    glow.spatial_model.sigma.value = 3
+    models = [point_source("A", offset(5, 2)), glow]
+    dataset = simulate_dataset(
+        models, dither_pointings(CENTER, 50), fluxes={"A": 0.02, "Glow": 0.1}
+    )
+    field = Estimator(binning={"Glow": "constant"}).run_field(dataset)
+    assert np.abs(pulls(field.summary(), [0.02, 0.1])).max() < 3
+    field.write_pha("Glow", 0, tmp_path / "glow.pha")
 
 
 def test_one_exposure():

@@ -78,7 +78,7 @@ def test_an_added_flare_is_found(crab, start, stop):
 
 
 def test_the_residual_map_is_quiet(crab_field):
-    image = crab_field.residual_map()
+    image = crab_field.residual_map(binsz=0.7 * u.deg)
     assert 2 < np.nanmax(image.data) < 5
     assert len(crab_field.residual_peaks(image)) == 0
 
@@ -88,7 +88,7 @@ def test_the_residual_map_finds_the_crab_when_it_is_left_out(crab):
     dataset.models = [model for model in crab.models if model.name != "Crab"]
     field = Estimator().run_field(dataset)
     assert any("missing source" in note for note in field.notes)
-    peak = field.residual_peaks()[0]
+    peak = field.residual_peaks(field.residual_map(binsz=1 * u.deg))[0]
     position = SkyCoord(peak["ra"], peak["dec"], unit="deg")
     assert position.separation(crab.models["Crab"].position).deg < 0.5
 

@@ -16,14 +16,15 @@ from stingray.io import lcurve_from_fits
 
 def flux_points(path):
     points = FluxPoints.read(path, format="lightcurve")
+    assert points.flux.unit == points.flux_err.unit == "cm-2 s-1"
     axis = points.geom.axes["time"]
     if points.gti is None:
         gti = [points.meta["GTI_START"], points.meta["GTI_STOP"]]
     else:
         gti = [points.gti.time_start.tt.mjd, points.gti.time_stop.tt.mjd]
     return {
-        "flux": points.flux.quantity.to_value("cm-2 s-1")[..., 0, 0],
-        "flux_err": points.flux_err.quantity.to_value("cm-2 s-1")[..., 0, 0],
+        "flux": points.flux.data[..., 0, 0],
+        "flux_err": points.flux_err.data[..., 0, 0],
         "is_ul": points.is_ul.data[..., 0, 0],
         "energy": points.energy_axis.edges.to_value("keV"),
         "time": [axis.time_min.tt.mjd, axis.time_max.tt.mjd],
@@ -58,7 +59,7 @@ def pha(path):
     Fit().run([dataset])
     return {
         "flux": (on - alpha * off) / per_flux,
-        "flux_err": np.sqrt(on) / per_flux,
+        "flux_err": np.sqrt(on + alpha**2 * off) / per_flux,
         "index": [spectrum.index.value, spectrum.index.error],
         "gti": [dataset.gti.time_start.tt.mjd, dataset.gti.time_stop.tt.mjd],
     }

@@ -19,6 +19,8 @@ from .curve import MJDREF, Curve, gti_hdu, time_keywords, update_header, write_h
 
 __all__ = ["write_ecsv", "write_fits"]
 
+_KEV_PER_TEV = 1e9
+
 
 def write_fits(curve: Curve, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write the HDUs ``FLUXPOINTS`` and ``GTI``."""
@@ -44,17 +46,19 @@ def write_ecsv(curve: Curve, path: str | os.PathLike[str], overwrite: bool = Fal
 def _keywords(curve: Curve) -> dict[str, object]:
     # Gammapy cannot read this format's time scale in capitals.
     time = time_keywords("d", mjdref=0) | {"TIMESYS": "tt"}
-    return {"SED_TYPE": "flux", **time, **curve.keywords}
+    edges = " ".join(f"{edge:g}" for edge in curve.energy_edges)
+    return {"SED_TYPE": "flux", "E_EDGES": f"{edges} keV", **time, **curve.keywords}
 
 
 def _table(curve: Curve) -> Table:
-    low, high = curve.energy_edges[:-1], curve.energy_edges[1:]
+    # In any other unit, Gammapy would hold the fluxes that it reads in the like of keV/TeV/cm2/s.
+    low, high = curve.energy_edges[:-1] / _KEV_PER_TEV, curve.energy_edges[1:] / _KEV_PER_TEV
     columns = [
         Column(curve.time_min + MJDREF, "time_min", unit="d"),
         Column(curve.time_max + MJDREF, "time_max", unit="d"),
     ]
     for name, energy in (("e_ref", np.sqrt(low * high)), ("e_min", low), ("e_max", high)):
-        columns.append(Column(np.tile(energy, (len(curve.time_min), 1)), name, unit="keV"))
+        columns.append(Column(np.tile(energy, (len(curve.time_min), 1)), name, unit="TeV"))
     for name, values in curve.columns.items():
         columns.append(Column(values, name, unit="cm-2 s-1" if name.startswith("flux") else None))
     return Table([*columns, Column(curve.livetime, "livetime", unit="s")])

@@ -17,8 +17,8 @@ from .curve import DAY, gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["Spectrum", "write_pha"]
 
-# The background file is scaled up by this, so that it adds no error of its own.
-_BACKGROUND_SCALE = 1e4
+# In any channel, so that Poisson errors are as good as Gaussian.
+_FEWEST_COUNTS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,24 +50,14 @@ class Spectrum:
 
 
 def write_pha(spectrum: Spectrum, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-    """Write the PHA file and, beside it, its background, ARF and RMF: all four or none.
-
-    The net counts come from a fit, so their errors are not Poisson's. The background written is
-    the one that would give those errors, which makes chi2 and Poisson statistics both right.
-    """
+    """Write the PHA file and, beside it, its background, ARF and RMF: all four or none."""
     pha = Path(path)
     bkg, arf, rmf = (pha.with_name(f"{pha.stem}_{kind}.fits") for kind in ("bkg", "arf", "rmf"))
-    good = np.isfinite(spectrum.counts)
-    net = np.where(good, spectrum.counts, 0.0)
-    total = np.maximum(np.where(good, spectrum.error, 0.0) ** 2, net)
+    on, off, exposure = _as_poisson(spectrum)
     links = {"BACKFILE": bkg.name, "ANCRFILE": arf.name, "RESPFILE": rmf.name}
-    source = _counts_hdu(spectrum, total, 1.0, {"HDUCLAS2": "TOTAL", **links})
-    background = _counts_hdu(
-        spectrum,
-        (total - net) * _BACKGROUND_SCALE,
-        _BACKGROUND_SCALE,
-        {"HDUCLAS2": "BKG", **dict.fromkeys(links, "none")},
-    )
+    no_links = dict.fromkeys(links, "none")
+    source = _counts_hdu(spectrum, on, {"HDUCLAS2": "TOTAL", "EXPOSURE": exposure, **links})
+    background = _counts_hdu(spectrum, off, {"HDUCLAS2": "BKG", "EXPOSURE": exposure, **no_links})
     files = {
         pha: [source, _ebounds_hdu(spectrum), gti_hdu(spectrum.gti)],
         bkg: [background, _ebounds_hdu(spectrum)],
@@ -78,6 +68,22 @@ def write_pha(spectrum: Spectrum, path: str | os.PathLike[str], overwrite: bool 
         for file, hdus in files.items():
             scratch = stack.enter_context(atomic_write(file, overwrite))
             write_hdus(hdus, scratch, spectrum.keywords, overwrite=False)
+
+
+def _as_poisson(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray, float]:
+    """On and off counts, and their exposure, that give the spectrum's rates and errors.
+
+    The net counts come from a fit, so their errors are not Poisson's. In this form, chi2 and
+    Poisson statistics are both right. Any exposure would do, but with the billions of counts
+    that the true one can need, rounding ruins the errors of Gammapy's fits.
+    """
+    good = np.isfinite(spectrum.counts)
+    net, error = spectrum.counts[good], spectrum.error[good]
+    scale = float(max(np.max(np.abs(net) / error**2), np.sqrt(_FEWEST_COUNTS) / error.min()))
+    on, off = np.zeros((2, len(good)))
+    # The difference of two Poisson counts has their sum for its variance.
+    on[good], off[good] = np.maximum((scale * error) ** 2 + scale * np.array([net, -net]), 0) / 2
+    return on, off, scale * spectrum.livetime
 
 
 def _hdu(
@@ -97,7 +103,7 @@ def _channels(spectrum: Spectrum) -> tuple[fits.Column, dict[str, int]]:
 
 
 def _counts_hdu(
-    spectrum: Spectrum, counts: np.ndarray, scale: float, keywords: dict[str, Any]
+    spectrum: Spectrum, counts: np.ndarray, keywords: dict[str, Any]
 ) -> fits.BinTableHDU:
     channel, limits = _channels(spectrum)
     columns = [
@@ -105,13 +111,13 @@ def _counts_hdu(
         fits.Column("COUNTS", "D", unit="count", array=counts),
         fits.Column("STAT_ERR", "D", unit="count", array=np.sqrt(counts)),
         fits.Column("QUALITY", "I", array=np.isnan(spectrum.counts).astype(np.int16)),
-        fits.Column("BACKSCAL", "D", array=np.full(len(counts), scale)),
+        fits.Column("BACKSCAL", "D", array=np.ones(len(counts))),
     ]
     standard = {
         "HDUCLAS1": "SPECTRUM",
         "HDUCLAS3": "COUNT",
         "HDUVERS": "1.2.1",
-        "EXPOSURE": spectrum.livetime,
+        "LIVETIME": spectrum.livetime,
         "POISSERR": False,
         "AREASCAL": 1.0,
         "SYS_ERR": 0.0,
