@@ -19,6 +19,7 @@ from ..estimators import FieldResult, LightCurveSegmentationEstimator
 from ..estimators.sources import never_in_view
 from ..io.catalog import find_source, point_source, read_catalog
 from ..io.names import name_key
+from ..io.selection import check_selection
 from ..io.text import read_text
 from .settings import Errors, Search, Selection, Settings
 from .values import DEFAULT
@@ -35,6 +36,8 @@ def analyse(settings: Settings, progress: bool | None = None) -> tuple[FieldResu
     for name in [*chosen, *map(str.strip, settings.add_source)]:
         if name not in in_view:
             raise never_in_view(name)
+    if not in_view:
+        raise ValueError(f"{settings.catalog}: no source is in view of {dataset.observation.label}")
     field = estimator.run_field(dataset)
     if settings.drop_source:
         note = f"left out of the fit on request: {', '.join(settings.drop_source)}"
@@ -95,8 +98,15 @@ def _external_options(settings: Settings) -> dict[str, Any] | None:
     return options or None
 
 
-def read_dataset(settings: Settings) -> SPIDataset:
-    """The selected data, with the sources near them as its models."""
+def check(settings: Settings) -> None:
+    """Refuse the settings that are wrong whatever the data."""
+    make_estimator(settings)
+    check_selection(**_selection(settings))
+    for name, position in settings.add_source.items():
+        point_source(name, position)
+
+
+def _selection(settings: Settings) -> dict[str, Any]:
     selection = settings.model_dump(
         include=set(Selection.model_fields) - {"around", "radius"}, exclude_none=True
     )
@@ -104,13 +114,18 @@ def read_dataset(settings: Settings) -> SPIDataset:
         selection["region"] = read_text(settings.region)
     for key in selection.keys() & {"include", "exclude"}:
         selection[key] = [word for item in selection[key] for word in _ids(item)]
+    return selection
+
+
+def read_dataset(settings: Settings) -> SPIDataset:
+    """The selected data, with the sources near them as its models."""
     # A dataset that we wrote keeps its own response and background, unless others are asked for.
     dataset = SPIDataset.read(
         settings.observation,
         channel_edges=settings.channel_edges,
         response=settings.response if "response" in settings.model_fields_set else None,
         background=_background(settings),
-        **selection,
+        **_selection(settings),
     )
     models = _models(settings, dataset)
     if settings.around is not None:

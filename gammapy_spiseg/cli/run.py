@@ -124,6 +124,8 @@ def demo(out: str, overwrite: bool, seed: int) -> None:
         from ..datasets.demo import demo_dataset, demo_fluxes
         from ..estimators import LightCurveSegmentationEstimator
 
-        field = LightCurveSegmentationEstimator().run_field(demo_dataset(seed))
+        dataset = demo_dataset(seed)
+        edges = dataset.counts.geom.axes["energy"].edges
+        field = LightCurveSegmentationEstimator(energy_edges=edges).run_field(dataset)
         title = f"SPI light curves of a simulated field (seed {seed})"
         _publish(folder, field, field.names, title=title, truth=demo_fluxes())

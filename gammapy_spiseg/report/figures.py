@@ -84,6 +84,7 @@ def _mark_sources(axes: Axes, wcs: WCS, sources: Table, colour: str) -> None:
             place,
             xytext=(0, 4),
             textcoords="offset points",
+            annotation_clip=False,
             ha="center",
             fontsize=8,
             parse_math=False,
@@ -103,7 +104,7 @@ def plot_residuals(field: FieldResult, band: int) -> Figure:
     outliers = field.outliers(band)
     figure = Figure(figsize=(12, 5.6))
     (image, by_detector), (by_exposure, spread) = figure.subplots(2, 2, width_ratios=[5, 2])
-    figure.subplots_adjust(0.06, 0.09, 0.99, 0.95, wspace=0.17, hspace=0.36)
+    figure.subplots_adjust(0.06, 0.09, 0.99, 0.95, wspace=0.22, hspace=0.36)
     _draw_image(image, residuals, field.detectors)
 
     squares = (residuals**2).mean(axis=1)

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from ..._version import __version__
-from ..analysis import analyse, make_estimator, report_options
+from ..analysis import analyse, check, report_options
 from ..console import one_line
 from ..output import OutputFolder
 from ..products import write_products
@@ -26,10 +26,10 @@ log = logging.getLogger(__name__)
 
 
 def check_ranges(tasks: Sequence[Task]) -> None:
-    """Let the estimator refuse the settings that are wrong whatever the data."""
+    """Refuse the settings that are wrong whatever the data."""
     for task in tasks:
         try:
-            make_estimator(task.settings)
+            check(task.settings)
         except ValueError as error:
             raise ValueError(f"field {task.field!r}: {error}") from None
 

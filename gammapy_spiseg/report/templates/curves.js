@@ -1,6 +1,6 @@
 // Light curves are drawn here, not as images: hundreds stay small, and years of data can be zoomed.
 const DATA = JSON.parse(control("curve-data").textContent);
-const MARGIN = { left: 62, right: 14, top: 8, bottom: 36 };
+const MARGIN = { left: 72, right: 14, top: 8, bottom: 36 };
 const HEIGHT = 220;
 let zoom = null; // the range of the horizontal axis, the same for all curves
 
