@@ -77,7 +77,8 @@ class SPIBackground:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SPIBackground):
             return NotImplemented
-        mine, theirs = (*self.pattern, self.level), (*other.pattern, other.level)
+        mine: Any = (*self.pattern, self.level)
+        theirs: Any = (*other.pattern, other.level)
         return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
     def __hash__(self) -> int:
@@ -130,12 +131,12 @@ def unit_background(
     """
     pattern, livetime = background.pattern, observation.livetime
     counts = livetime.copy()
-    model = None
+    model: Any = None
     if observation.background_model is not None:
         summed = observation.background_model[..., channels].sum(axis=2)
         model = summed / np.where(livetime > 0, livetime, np.inf)
     if not isinstance(pattern, str):
-        rates = _given_rates(pattern, observation, channels)
+        rates: Any = _given_rates(pattern, observation, channels)
         counts *= _relative(rates, mask, observation, "the given background pattern")
     elif pattern == "osa":
         counts *= _relative(model, mask, observation, "OSA's background model")
@@ -218,7 +219,7 @@ def _measure(empty: Observation) -> PatternTable:
 
 def _given_rates(table: PatternTable, observation: Observation, channels: np.ndarray) -> np.ndarray:
     """The table's rates for each exposure and detector; zero for a detector that it lacks."""
-    rates = table.rates[..., 0]
+    rates: Any = table.rates[..., 0]
     if table.energy_edges is not None:
         rates = sum(
             table.rates[..., slice(*_edge_places(table.energy_edges, run, observation))].sum(axis=2)
@@ -252,7 +253,7 @@ def _edge_places(edges: np.ndarray, band: np.ndarray, observation: Observation) 
     return matches.argmax(axis=1)
 
 
-def _mean_rate(rates: Any, used: np.ndarray) -> np.ndarray:
+def _mean_rate(rates: Any, used: Any) -> np.ndarray:
     """The mean over the detectors that have a rate, shape (N, 1); zero if none has."""
     known = used & np.isfinite(rates) & (rates > 0)
     total = np.where(known, rates, 0.0).sum(axis=1, keepdims=True)

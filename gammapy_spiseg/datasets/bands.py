@@ -19,8 +19,8 @@ __all__ = ["Band", "to_kev"]
 
 
 def to_kev(energy: Any) -> np.ndarray:
-    """Energies as floats in keV, which plain numbers are taken to be."""
-    return np.asarray(u.Quantity(energy, "keV").value, dtype=float)
+    """Energies, or an axis's edges, as floats in keV, which plain numbers are taken to be."""
+    return np.asarray(u.Quantity(getattr(energy, "edges", energy), "keV").value, dtype=float)
 
 
 class Band:
@@ -34,9 +34,9 @@ class Band:
         self.evaluator, self.observation = evaluator, evaluator.observation
         first, last = self.observation.edge_indices([low, high])
         self.edges = self.observation.energy_edges[first : last + 1]
-        self.used = mask[..., first:last].any(axis=(0, 1))
+        self.used = np.asarray(mask[..., first:last].any(axis=(0, 1)))
         self.channels = first + np.flatnonzero(self.used)
-        self.mask = mask[..., self.channels].all(axis=2)
+        self.mask = np.asarray(mask[..., self.channels].all(axis=2))
         if not (self.used.any() and self.mask.any()):
             raise ValueError(f"{self.observation.label}: no usable data in {low:g}-{high:g} keV")
         if self.used.all():

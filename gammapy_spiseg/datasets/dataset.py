@@ -129,23 +129,28 @@ class SPIDataset(Dataset):
         given = [path] if isinstance(path, str | os.PathLike) else list(path)
         paths = [make_path(each) for each in given]
         own = [each for each in paths if is_dataset_file(each)]
+        groups = [each for each in paths if each not in own]
+        edges = None if channel_edges is None else to_kev(channel_edges)
+        if not own:
+            # The cuts come first: the response need only hold for what is left.
+            data = read_osa(groups, channel_edges=edges)
+            data = data if energy_edges is None else data.rebin(to_kev(energy_edges))
+            data = select(data, **selection) if selection else data
+            return cls(data, response=response, background=background, name=name)
+
         parts = [read_dataset(cls, each, response) for each in own]
-        if groups := [each for each in paths if each not in own]:
-            edges = None if channel_edges is None else to_kev(channel_edges)
-            observation = read_osa(groups, channel_edges=edges)
-            parts.append(cls(observation, response=parts[0].response if parts else response))
-        if background is not None and len(parts) > 1:
+        if background is not None:
             for part in parts:
                 part.background = None
+        if groups:
+            settings: Any = {"response": parts[0].response, "background": parts[0].background}
+            parts.append(cls(read_osa(groups, channel_edges=edges), **settings))
         dataset = parts[0] if len(parts) == 1 else cls.join(parts)
-        if name is not None:
-            dataset._names = (name, *dataset._names[1:])
-        # An array's pattern is for the file's detectors and the bands that were asked for.
-        if energy_edges is not None:
-            dataset = dataset.resample_energy(energy_edges)
-        if background is not None:
-            dataset.background = background
-        return dataset.select(**selection) if selection else dataset
+        dataset._names = (name or dataset.name, *dataset._names[1:])
+        dataset = dataset if energy_edges is None else dataset.resample_energy(energy_edges)
+        dataset = dataset.select(**selection) if selection else dataset
+        dataset.background = background or dataset.background
+        return dataset
 
     def write(self, filename: PathLike, overwrite: bool = False, checksum: bool = False) -> None:
         """Write a FITS file with all but the `models`, which Gammapy keeps in YAML.
@@ -407,7 +412,7 @@ class SPIDataset(Dataset):
         if evaluator is not None:
             new._evaluator = evaluator
             for cached in ("_geom", "gti"):
-                vars(new).pop(cached, None)
+                new.__dict__.pop(cached, None)
         return new
 
     def copy(self, name: str | None = None) -> Self:
@@ -435,7 +440,7 @@ class SPIDataset(Dataset):
 
     def resample_energy(self, energy_edges: Any, *, name: str | None = None) -> Self:
         """A dataset with the channels summed into bands, whose edges must be channel edges."""
-        edges, old = to_kev(getattr(energy_edges, "edges", energy_edges)), self.observation
+        edges, old = to_kev(energy_edges), self.observation
         new = self._derive(self._evaluator.on_channels(old.rebin(edges)), name)
         if self._mask_fit is not None:
             new.mask_fit = rebinned_mask(self._mask_fit, old, edges)
@@ -528,7 +533,7 @@ class SPIDataset(Dataset):
 
     def stack(self, other: SPIDataset, nan_to_num: bool = True) -> None:
         """`join` another dataset to this one, in place. Pointings are never summed."""
-        self.__dict__ = vars(self.join([self, other]))
+        self.__dict__ = self.join([self, other]).__dict__
 
     def to_masked(self, name: str | None = None, nan_to_num: bool = True) -> SPIDataset:
         """A dataset without the data outside the `mask_fit`."""

@@ -85,7 +85,7 @@ class Evaluator:
             self._matrices[key] = self.response.matrix(edges)
         return self._matrices[key]
 
-    def _shadows(
+    def shadows(
         self, source: SkyModel, weights: np.ndarray, energy: float | None, reuse: bool = False
     ) -> Shadows:
         """A source's shadows summed with ``weights``; ``energy`` (keV) is for a shape that changes.
@@ -129,7 +129,7 @@ class Evaluator:
         edges = self.observation.energy_edges
         changes = source.spatial_model is not None and source.spatial_model.is_energy_dependent
         energy = np.sqrt(edges[0] * edges[1]) if changes else None
-        rows, values, _ = self._shadows(source, np.ones((self.response.n_basis, 1)), energy)
+        rows, values, _ = self.shadows(source, np.ones((self.response.n_basis, 1)), energy)
         return rows[values.any(axis=(1, 2))]
 
     def in_view(self, source: SkyModel) -> bool:
@@ -203,10 +203,10 @@ class Evaluator:
         """Exposures, counts (n, D, band), and each band's flux, whose unit the counts lack."""
         weights, flux = self._weights(spectrum, edges)
         if source.spatial_model is None or not source.spatial_model.is_energy_dependent:
-            rows, counts, total = self._shadows(source, weights, None, reuse)
+            rows, counts, total = self.shadows(source, weights, None, reuse)
             return rows, counts * total.value, flux * total
         parts = [
-            self._shadows(source, weights[:, [band]], energy, reuse)
+            self.shadows(source, weights[:, [band]], energy, reuse)
             for band, energy in enumerate(np.sqrt(edges[:-1] * edges[1:]))
         ]
         rows = np.unique(np.concatenate([part.rows for part in parts]))

@@ -12,6 +12,7 @@ from gammapy.stats.fit_statistics import FitStatistic
 
 from ..core.design import Design
 from ..core.model import CountsModel
+from ..io.limits import check_limit
 from ..io.names import match_name, name_key
 from .background import SPIBackground, default_starts, pattern_groups, unit_background
 from .evaluator import Column, Evaluator
@@ -85,30 +86,35 @@ class FieldLikelihood:
         data = evaluator.observation
         self.shape = (len(rows), *mask.shape[1:])
 
-        bins = {name_key(name): value for name, value in time_bins.items()}
         sources = self.fitted + self.profiled
-        columns = [self._column(source, name_key(source.name) in bins) for source in sources]
-        steady = np.empty(0)
+        entries = sum(len(evaluator.seen_in(source)) for source in sources)
+        where = f"{data.label}: a fit of so many channels (use resample_energy)"
+        check_limit("unpacked bytes", 16 * entries * mask[0].size, where)
+
+        alike = {name_key(name): value for name, value in time_bins.items()}
+        bins = [time_bins.get(source.name, alike.get(name_key(source.name))) for source in sources]
+        columns = [self._column(*pair) for pair in zip(sources, bins, strict=True)]
         starts = np.column_stack(
-            [bin_starts(bins.get(name_key(source.name), steady), data.ijd) for source in sources]
+            [bin_starts(np.empty(0) if each is None else each, data.ijd) for each in bins]
             + [default_starts(background, data)]
         )
+        self._varies: Any = starts[rows[0] + 1 : rows[-1] + 1, : len(self.fitted)].any(axis=0)
         starts[:, : len(self.fitted)] |= bin_starts(cuts, data.ijd)[:, None]
-        if BACKGROUND in bins:
-            starts[:, -1] = bin_starts(bins[BACKGROUND], data.ijd)
+        if BACKGROUND in alike:
+            starts[:, -1] = bin_starts(alike[BACKGROUND], data.ijd)
 
         groups = pattern_groups(background, data)
         self.channels: dict[int, ChannelProfile] = {}
-        for c in np.flatnonzero(mask[rows].any(axis=(0, 1))):
+        for c in np.flatnonzero(mask[rows].any(axis=(0, 1))).tolist():
             design = Design.from_columns([(r, v[..., c]) for r, v in columns], *mask.shape[:2])
             unit = unit_background(background, data, np.array([c]), mask[..., c])
             model = CountsModel(data.counts[..., c], mask[..., c], design, unit, groups)
             self.channels[c] = ChannelProfile(model, starts, len(self.fitted), rows)
 
-    def _column(self, source: SkyModel, has_bins: bool) -> Column:
+    def _column(self, source: SkyModel, bins: Any) -> Column:
         # A fitted source's spectrum is left out, so that the result owes nothing to its start.
         rows, counts = self.evaluator.channel_counts(source, plain=source in self.fitted)
-        if has_bins or source.temporal_model is None:
+        if bins is not None or source.temporal_model is None:
             return rows, counts
         return rows, counts * self.evaluator.temporal_norm(source)[rows, None, None]
 
@@ -160,6 +166,12 @@ class FieldLikelihood:
                     f"{data} cannot tell {source.name!r} from the background's pattern and the "
                     "other sources; use more pointings (split_by_time keeps them all at hand), "
                     "fewer time bins or a given pattern"
+                )
+            if self._varies[j] and source.temporal_model is None:
+                found.append(
+                    f"{source.name!r} varies by its time_bins but its model is constant, so the "
+                    "fit gives an unevenly weighted mean; give it a StepTemporalModel, or fit "
+                    "its bins one by one with split_by_time"
                 )
         edges = self.evaluator.observation.energy_edges
         poor = {c: each.chi2 / each.dof for c, each in self.channels.items() if _is_poor(each)}

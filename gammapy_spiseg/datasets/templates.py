@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Hashable
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -28,11 +29,15 @@ def spatial_key(source: SkyModel) -> Hashable:
             f"source {source.name!r} has no spatial model, and SPI needs its position: give it a "
             "PointSpatialModel, or keep it from the SPI dataset with datasets_names"
         )
-    image = getattr(model, "map", None)
-    content = image and (image.geom.data_shape, zlib.crc32(np.ascontiguousarray(image.data)))
-    width = image and str(image.geom.width)
-    values = tuple((par.value, par.unit) for par in model.parameters)
-    return type(model), model.frame, values, content, width
+    key: list[Any] = [
+        type(model),
+        model.frame,
+        *((par.value, par.unit) for par in model.parameters),
+    ]
+    if (image := getattr(model, "map", None)) is not None:
+        content = zlib.crc32(np.ascontiguousarray(image.data).data)
+        key += [image.data.shape, image.unit, str(image.geom), content]
+    return tuple(key)
 
 
 def point_direction(model: SpatialModel) -> np.ndarray | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -14,6 +15,7 @@ from gammapy.modeling.models import SkyModel
 from ..core.counting import CountsFit, fit_counts
 from ..io.exports.pha import Spectrum, write_pha
 from .fitting import LiveFit
+from .progress import progress_bar, reporting
 
 __all__ = ["write_bin"]
 
@@ -35,8 +37,7 @@ def write_bin(
     area = np.zeros(matrix.shape[1:])
     live_detectors = np.maximum(np.count_nonzero(data.livetime[rows], axis=1), 1)
     livetime = float(np.sum(data.livetime[rows].sum(axis=1) / live_detectors))
-    for c, edges in enumerate(pairwise(data.energy_edges)):
-        fit = _fit_channel(live, band, edges, c)
+    for c, (edges, fit) in enumerate(_channel_fits(live, band)):
         if fit is None or not (seen := rows[fit.seen[rows, j]]).size:
             continue
         b = fit.solution.index[seen[0], j]
@@ -56,6 +57,13 @@ def write_bin(
     keywords = {**keywords, "OBS_ID": f"{table['id'][0]}-{table['id'][-1]}"}
     spectrum = Spectrum(keywords, counts, error, area, livetime, data.energy_edges, true_edges, gti)
     write_pha(spectrum, path, overwrite)
+
+
+def _channel_fits(live: LiveFit, band: int) -> Iterator[tuple[Any, CountsFit | None]]:
+    channels = list(pairwise(live.dataset.observation.energy_edges))
+    with progress_bar(live.progress, "Channels") as report:
+        for c, edges in enumerate(reporting(channels, len(channels), report)):
+            yield edges, _fit_channel(live, band, edges, c)
 
 
 def _fit_channel(live: LiveFit, band: int, edges: Any, channel: int) -> CountsFit | None:

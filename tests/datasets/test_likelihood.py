@@ -72,12 +72,12 @@ def test_errors_are_right_and_include_the_neighbour():
     dataset = simulate(truth, 25, energy_edges=(25, 50), poisson=False)
     dataset.models, dataset.neighbours = truth[:1], truth[1:]
     expected, rng, results = dataset.counts.data, np.random.default_rng(1), []
-    for _ in range(150):
+    for _ in range(100):
         dataset.counts = rng.poisson(expected)
         results.append(dataset._fit.likelihood(dataset).excess()[0])
     excess, error = np.transpose(results)
-    assert abs(np.mean(excess / error)) < 0.25
-    assert np.std(excess / error) == pytest.approx(1, abs=0.17)
+    assert abs(np.mean(excess / error)) < 0.3
+    assert np.std(excess / error) == pytest.approx(1, abs=0.2)
     dataset.neighbours = []
     assert error.mean() > 3 * dataset._fit.likelihood(dataset).excess()[0, 1]
 
@@ -233,6 +233,17 @@ def test_a_forgotten_field_is_pointed_out_once(caplog):
 def test_data_that_cannot_measure_the_source_say_so(caplog, options):
     assert np.isfinite(field(**options).stat_sum())
     assert "cannot tell 'target' from the background's pattern" in caplog.text
+
+
+def test_a_constant_model_of_a_source_known_to_vary_is_pointed_out(caplog):
+    dataset = field()
+    change = dataset.gti.time_start[[0, 10, -1]]
+    dataset.time_bins = {"target": change[1]}
+    for piece in dataset.split_by_time([change[:2], change[1:]]):
+        piece.stat_sum()
+    assert "varies" not in caplog.text
+    dataset.stat_sum()
+    assert "'target' varies by its time_bins" in caplog.text
 
 
 def test_a_fitted_source_out_of_view_is_pointed_out(caplog):

@@ -1,5 +1,7 @@
 """Reading OSA groups, and the round trips through our own file and Gammapy's YAML."""
 
+from dataclasses import replace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -56,7 +58,7 @@ def test_options_apply_to_a_written_file(tmp_path):
     dataset.write(path)
     with pytest.raises(FileExistsError):
         dataset.write(path)
-    background = SPIBackground(pattern=np.ones((19, 2)))
+    background = SPIBackground(pattern=np.ones((7, 2)))
     again = SPIDataset.read(
         path, energy_edges=[25, 50, 200], detectors="0-6", background=background
     )
@@ -71,6 +73,14 @@ def test_groups_and_written_files_are_joined(tmp_path):
     both = SPIDataset.read([tmp_path / "late.fits", tmp_path / "group"], name="both")
     assert both.name == "both"
     assert (both.counts.data == np.concatenate([early.counts.data, late.counts.data])).all()
+
+
+def test_detectors_that_the_response_lacks_can_be_cut_on_reading(tmp_path):
+    data = field(3).observation
+    write_osa_group(replace(data, detectors=np.arange(19) + 5), tmp_path)
+    with pytest.raises(ValueError, match="0-18"):
+        SPIDataset.read(tmp_path)
+    assert SPIDataset.read(tmp_path, detectors="5-18").data_shape[1] == 14
 
 
 def newer(hdus):
