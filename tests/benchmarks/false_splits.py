@@ -1,6 +1,6 @@
 """Print how often the default search splits a steady source, on simulations.
 
-python tests/benchmarks/false_splits.py [number of sources, 1000]
+python tests/benchmarks/false_splits.py [number of sources, 1000] [a word of the cases' names]
 """
 
 import sys
@@ -53,9 +53,11 @@ def steady_source(
     return np.array(split), np.array(pulls)
 
 
-def main(n_runs=1000):
+def main(n_runs=1000, word=""):
     print(f"{'':34}split  pull of the mean flux")
     for seed, (name, case) in enumerate(CASES.items()):
+        if word not in name:
+            continue
         split, pulls = steady_source(int(n_runs), seed=seed, **case)
         print(f"{name:34}{split.mean():5.1%}  {pulls.mean():+.2f} +- {pulls.std():.2f}", flush=True)
 

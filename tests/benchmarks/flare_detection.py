@@ -1,6 +1,6 @@
 """Print the chance of finding a flare against its flux and length, on simulations.
 
-python tests/benchmarks/flare_detection.py [runs for each cell, 100]
+python tests/benchmarks/flare_detection.py [runs for each cell, 40]
 """
 
 import sys
@@ -57,8 +57,8 @@ def chances(flux, length, n_runs, methods=METHODS, seed=0):
     return np.mean(found, axis=0)
 
 
-def main(n_runs=100):
-    fluxes = (10, 20, 40, 80, 160)
+def main(n_runs=40):
+    fluxes = (15, 30, 60, 120)
     print(f"per cent found by: {' / '.join(METHODS)}")
     print("length", *(f"{flux:11} mCrab" for flux in fluxes))
     for length in (1, 5, 20, 60):

@@ -51,13 +51,13 @@ def found_bins(counts, n_runs, seed=0):
 
 def main():
     print("counts   given bins      pattern fitted  level free too  sqrt(counts)    found bins")
-    for counts in (5000, 500, 50, 5, 0.5):
+    for counts in (5000, 50, 5, 0.5):
         columns = [
             given_bins(counts, 250, seed=1),
             given_bins(counts, 250, groups=0, seed=2),
             given_bins(counts, 250, groups=0, level_length=1, seed=5),
             given_bins(counts, 250, "chi2", seed=3),
-            found_bins(counts, 100, seed=4),
+            found_bins(counts, 60, seed=4),
         ]
         print(f"{counts:<6g}", *(f"{p.mean():+7.3f} {p.std():6.3f} " for p in columns), flush=True)
 

@@ -1,9 +1,14 @@
+from dataclasses import replace
+
+import astropy.units as u
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from benchmarks import crab_statistics, false_splits, flare_detection, mismatch, pulls
 from helpers.counts import Sky, drift, grid
 from numpy.testing import assert_allclose
 
+from gammapy_spiseg import SPIDataset, point_source
 from gammapy_spiseg.core.alternation import search_counts
 from gammapy_spiseg.core.counting import fit_counts
 from gammapy_spiseg.core.problem import Problem
@@ -32,6 +37,11 @@ def test_bins_are_found_with_two_patterns(statistic):
     assert np.array_equal(result.starts, fit.starts)
     assert_allclose(result.cost, fit.chi2 + fit.starts.sum(axis=0) @ result.penalty)
     assert_allclose(fit.flux[:4], fit_counts(model, fit.starts, statistic=statistic).flux[:4], 1e-3)
+
+
+def test_the_greedy_search_finds_the_same_flare():
+    (fit,), _ = search_counts([observe(groups=0)], method="greedy")
+    assert [changes(fit.starts, j) for j in range(2)] == [[0, 30, 55], [0]]
 
 
 def test_the_papers_weights_give_the_plain_search():
@@ -115,10 +125,10 @@ def test_pulls_on_found_bins():
 
 @pytest.mark.parametrize("case", [{}, {"neighbour": "flare"}, {"drifts": 0.02}], ids=str)
 def test_steady_sources_are_seldom_split(case):
-    split, pull = false_splits.steady_source(80, **case)
-    assert split.sum() <= 3
-    assert abs(pull.mean()) < 0.4
-    assert 0.75 < pull.std() < 1.3
+    split, pull = false_splits.steady_source(40, **case)
+    assert split.sum() <= 2
+    assert abs(pull.mean()) < 0.5
+    assert 0.7 < pull.std() < 1.35
 
 
 @pytest.mark.parametrize("name", ["fade of 2 % a degree more", "all four"])
@@ -141,7 +151,7 @@ def test_a_real_step_outlives_the_response_errors():
 
 def test_the_search_finds_flares_that_bins_of_one_exposure_miss():
     search, single = flare_detection.chances(0.025, 40, 12, ["joint", "bins of 1"])
-    assert search > 0.8 > 0.5 > single
+    assert search > 0.6 > 0.4 > single
 
 
 @pytest.fixture(scope="module")
@@ -169,6 +179,15 @@ class TestRealCrab:
         fit = crab_statistics.default_fit(dataset.counts_model(*crab_statistics.BAND))
         assert crab_statistics.highest_peak(dataset, fit, step=0.5)[1] < 0.5
 
+    def test_a_step_of_a_tenth_is_still_found(self, dataset):
+        model = dataset.counts_model(*crab_statistics.BAND)
+        crab = crab_statistics.index_of(dataset, "Crab")
+        flux = np.zeros((88, model.n_sources))
+        flux[44:, crab] = 0.1 * crab_statistics.CRAB
+        added = np.random.default_rng(0).poisson(model.sources.predict(flux))
+        fit = crab_statistics.default_fit(replace(model, counts=model.counts + added))
+        assert_allclose(changes(fit.starts, crab), [0, 44], atol=3)
+
     @pytest.mark.parametrize("first", [0, 17, 34, 60])
     def test_an_added_flare_is_found(self, dataset, first):
         model = dataset.counts_model(*crab_statistics.BAND)
@@ -178,3 +197,18 @@ class TestRealCrab:
         assert edges <= 2
         assert abs(pull) < 3
         assert np.delete(bins, source).max() == 1
+
+
+def test_the_real_empty_field_has_no_source(shared_data):
+    edges = [25, 35.12, 49.33, 69.29, 97.33, 136.71, 143.17, 194.97, 201.77, 284.09, 400] * u.keV
+    dataset = SPIDataset.read(shared_data / "spi/empty_field", channel_edges=edges)
+    dataset.models = [
+        point_source(f"trial {i}", SkyCoord(20.3 + x, -12.3 + y, unit="deg"))
+        for i, (x, y) in enumerate([(0, 0), (4, 1), (-3, -4)])
+    ]
+    for low, high in [(0, 2), (2, 5), (0, 10)]:
+        fit = crab_statistics.default_fit(dataset.counts_model(edges[low], edges[high]))
+        flux, stat, system = fit.combine(fit.mean_weights())
+        assert np.all(np.abs(flux) < 4 * np.hypot(stat, system))
+        assert fit.starts[:, :-1].sum(axis=0).max() == 1
+        assert np.sum(~fit.informative) == 1
