@@ -128,7 +128,7 @@ class Analysis:
         options, data = self.options, self.dataset.observation
         if options.external is None:
             return None
-        seen = np.any([m.sources.seen & m.mask.any(axis=1)[:, None] for m in models], axis=0)
+        seen = np.logical_or.reduce([m.sources.seen & m.mask.any(axis=1)[:, None] for m in models])
         catalog = source_table(self.catalog)
         found = ExternalBins.find(
             options.external, options.external_options, catalog, self.names, seen, data
@@ -223,7 +223,7 @@ class Analysis:
     def _result(
         self, groups: list[GroupFit], members: list[np.ndarray], external: ExternalBins | None
     ) -> FieldResult:
-        data, seen = self.dataset.observation, np.any([group.seen for group in groups], axis=0)
+        data, seen = self.dataset.observation, np.logical_or.reduce([g.seen for g in groups])
         reported = np.flatnonzero(seen[:, :-1].any(axis=0))
         sources = [self.sources[j] for j in reported]
         names = [source.name for source in sources]
@@ -240,7 +240,9 @@ class Analysis:
         for band, fit in zip(bands, fits, strict=True):
             self.say([*(f"{band.label}: {note}" for note in fit.notes), *band_notes(band, names)])
         if interrupted := any(group.interrupted for group in groups):
-            self.say(["the work was interrupted: these are only the best bins found so far"])
+            self.say(
+                ["interrupted: these are the best bins so far, with no change-point statistics"]
+            )
         settings = plain(self.options.config_parameters)
         settings.update(energy_edges=plain(self.bands * u.keV))
         settings.update(background=self.dataset.background.description, data=list(data.origin))
@@ -262,7 +264,9 @@ class Analysis:
             interrupted=interrupted,
             external={name: curve for name, curve in curves.items() if name in names},
             _spectra=[source.spectral_model.copy() for source in sources],
-            _live=LiveFit(self.dataset, self.sources, reported, self.bands, fits),
+            _live=LiveFit(
+                self.dataset, self.sources, reported, self.bands, fits, self.options.progress
+            ),
         )
 
     def _band_results(

@@ -79,12 +79,16 @@ class Assembly:
     @cached_property
     def change_points(self) -> list[ChangePoint]:
         """The significances and intervals of the sources' change points."""
+        if self.group.interrupted:
+            return []
         solutions = [fit.solution for fit in self.group.fits]
         return describe_change_points(solutions, self.reported.tolist(), levels=(0.68, 0.95))
 
     @cached_property
     def variability(self) -> np.ndarray:
         """One less the chance that a steady source looks as variable, for each component."""
+        if self.group.interrupted:
+            return np.full(len(self.names), np.nan)
         return variability_probability([fit.solution for fit in self.group.fits])
 
     @cached_property
@@ -99,7 +103,8 @@ class Assembly:
         index = self._fitted_bins(bins, fit)
         rows = self._bin_table(bins, index, i)
         return BandResult(
-            *(energy * u.keV),
+            energy_min=energy[0] * u.keV,
+            energy_max=energy[1] * u.keV,
             counts=fit.model.counts,
             npred=fit.npred,
             background=fit.background,

@@ -75,7 +75,7 @@ def _points(
     edges = curve.energy_edges * u.keV
     geom = RegionGeom(None, axes=[MapAxis.from_energy_edges(edges), *time_axes])
     reference = model.spectral_model.integral(edges[:-1], edges[1:]).to_value(FLUX_UNIT)
-    data = {
+    data: dict[str, np.ndarray] = {
         name: columns[name] for name in ("ts", "sqrt_ts", "success", "is_ul") if name in columns
     }
     for name in ("flux", "flux_err", "flux_ul"):

@@ -61,6 +61,8 @@ class LiveFit:
         Which of them the result lists.
     bands : ndarray (n, 2)
         In keV; ``fits`` has an item for each.
+    progress : bool, optional
+        As the estimator's.
     """
 
     dataset: SPIDataset
@@ -68,6 +70,7 @@ class LiveFit:
     reported: np.ndarray
     bands: np.ndarray
     fits: list[CountsFit]
+    progress: bool | None
 
 
 def fit_group(

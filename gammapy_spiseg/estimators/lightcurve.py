@@ -138,8 +138,8 @@ class LightCurveSegmentationEstimator(Estimator):
         self.statistic, self.systematic, self.drop_outliers = statistic, systematic, drop_outliers
         self.bootstrap, self.random_state = bootstrap, random_state
         self.external, self.external_options, self.uncovered = external, external_options, uncovered
-        is_one = isinstance(selection_optional, str)
-        self.selection_optional = [selection_optional] if is_one else selection_optional
+        steps = selection_optional or []
+        self.selection_optional = [steps] if isinstance(steps, str) else list(steps)
         self.n_sigma_ul, self.n_jobs, self.progress = n_sigma_ul, n_jobs, progress
         self._check()
 
@@ -173,7 +173,7 @@ class LightCurveSegmentationEstimator(Estimator):
         Parameters
         ----------
         datasets : `SPIDataset` or `~gammapy.datasets.Datasets`
-            Several are joined. Those of other instruments are left out.
+            As for `run`.
 
         Returns
         -------

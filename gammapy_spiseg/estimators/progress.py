@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from gammapy.utils import pbar
 from tqdm.auto import tqdm
 
-__all__ = ["progress_bar"]
+__all__ = ["progress_bar", "reporting"]
+
+T = TypeVar("T")
 
 _QUIET_SECONDS = 2.0
 _FORMAT = "{l_bar}{bar}| {elapsed}{postfix}"
@@ -38,3 +41,10 @@ def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[..., None
             bar.update(max(0, min(round(1000 * fraction), 1000) - bar.n))
 
         yield report
+
+
+def reporting(items: Iterable[T], total: int, report: Callable[[float], None]) -> Iterator[T]:
+    """Pass ``items`` on, reporting the fraction of them that has been taken."""
+    for number, item in enumerate(items, 1):
+        yield item
+        report(number / total)

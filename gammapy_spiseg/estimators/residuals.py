@@ -12,11 +12,12 @@ from gammapy.maps import WcsGeom, WcsNDMap
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..core.trial import Trials, trial_sources
+from ..core.trial import trial_sources
 from ..datasets.times import to_intervals
 from ..instrument.attitude import unit_vector
 from .curves import FLUX_UNIT
 from .fitting import LiveFit
+from .progress import progress_bar, reporting
 
 __all__ = ["find_peaks", "residual_map"]
 
@@ -40,7 +41,10 @@ def residual_map(live: LiveFit, band: int, time_range: Any, binsz: u.Quantity) -
     inside = np.isfinite(sky).all(axis=-1)
     inside[inside] = KDTree(axes).query(sky[inside])[0] < 2 * np.sin(np.radians(reach) / 2)
     data = np.full(geom.data_shape, np.nan)
-    data[inside] = _trials(live, band, chosen, sky[inside]).significance
+    columns = dataset.direction_columns(sky[inside], *(live.bands[band] * u.keV))
+    with progress_bar(live.progress, "Residual map") as report:
+        counted = reporting(columns, int(inside.sum()), report)
+        data[inside] = trial_sources(live.fits[band], counted, chosen).significance
     meta = {"response": dataset.response.description, "band": band, "ijd_range": ijd}
     return WcsNDMap(geom, data, meta=meta)
 
@@ -53,11 +57,6 @@ def _exposures(live: LiveFit, band: int, intervals: Any) -> np.ndarray:
         if not chosen.any():
             raise ValueError("time_range: no usable exposure has its middle in this range")
     return chosen
-
-
-def _trials(live: LiveFit, band: int, exposures: np.ndarray, sky: np.ndarray) -> Trials:
-    columns = live.dataset.direction_columns(sky, *(live.bands[band] * u.keV))
-    return trial_sources(live.fits[band], columns, exposures)
 
 
 def _covering(axes: np.ndarray, reach: float, binsz: float) -> WcsGeom:
@@ -112,7 +111,8 @@ def _best_positions(
         east, north = (step * u.deg * (np.indices((5, 5)) - 2)).reshape(2, -1)
         grid = peaks[:, None].directional_offset_by(np.arctan2(east, north), np.hypot(east, north))
         sky = unit_vector(grid.ra.deg, grid.dec.deg).reshape(-1, 3)
-        trials = _trials(live, band, exposures, sky)
+        columns = live.dataset.direction_columns(sky, *(live.bands[band] * u.keV))
+        trials = trial_sources(live.fits[band], columns, exposures)
         gain = np.where(trials.flux > 0, trials.delta_chi2, -np.inf).reshape(grid.shape)
         best = each, gain.argmax(axis=1)
         peaks = grid[best]

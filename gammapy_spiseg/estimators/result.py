@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 __all__ = ["FieldResult"]
 
 _WRITERS = {"fits": write_fits, "ecsv": write_ecsv, "ogip": write_rate}
-_SUFFIXES = {".ecsv": "ecsv", ".lc": "ogip"}
+_SUFFIXES = {".fits": "fits", ".fit": "fits", ".ecsv": "ecsv", ".lc": "ogip"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -270,14 +270,14 @@ class FieldResult:
         path : path-like
         format : {"fits", "ecsv", "ogip"}, optional
             Gammapy's ``lightcurve`` format as FITS or ECSV, or an OGIP RATE file. By default
-            the suffix ``.ecsv`` gives "ecsv", ``.lc`` gives "ogip", and any other "fits".
+            it follows the suffix: ``.fits``, ``.ecsv`` or ``.lc``.
         band : int, optional
             Default is all bands, which "ogip" cannot hold.
         overwrite : bool, optional
         """
-        format = format or _SUFFIXES.get(Path(path).suffix.lower(), "fits")
+        format = format or _SUFFIXES.get(Path(path).suffix.lower())
         if format not in _WRITERS:
-            raise ValueError(f"{path}: unknown format {format!r}; choose fits, ecsv or ogip")
+            raise ValueError(f"{path}: unknown format; choose fits, ecsv or ogip with format=")
         if format == "ogip" and band is None and len(self.bands) > 1:
             raise ValueError(f"{path}: an OGIP RATE file holds one band; choose it with band=")
         _WRITERS[format](self._curve(self._index(source), band), path, overwrite)
@@ -336,7 +336,8 @@ class FieldResult:
         return table[slice(*np.searchsorted(table["component"], [component, component + 1]))]
 
     def _change_times(self, component: int, bands: Iterable[int]) -> np.ndarray:
-        starts = [self._rows("bins", component, band)["tstart"].data[1:] for band in bands]
+        bins = [self._band(band)._tables["bins"] for band in bands]
+        starts = [rows["tstart"].data[rows["component"].data == component][1:] for rows in bins]
         return np.unique(np.concatenate(starts))
 
     def _model(self, j: int) -> SkyModel:

@@ -47,13 +47,12 @@ def write(field: FieldResult, path: str | os.PathLike[str], overwrite: bool) -> 
         for name, curve in field.external.items()
     ]
     dnde = [spectrum(_SAMPLED).to_value(_DNDE) for spectrum in field._spectra]
-    spectra = {"energy": _SAMPLED.value, "dnde": np.reshape(dnde, (-1, len(_SAMPLED))).T}
     hdus = [
         fits.ImageHDU(np.frombuffer(json.dumps(info).encode("ascii"), np.uint8), name="INFO"),
         table_to_hdu(field.sources, "CATALOG"),
         table_to_hdu(field.pointings, "POINTINGS"),
         table_to_hdu(field.dropped, "DROPPED"),
-        fits.ImageHDU(np.column_stack([spectra["energy"], spectra["dnde"]]).T, name="SPECTRA"),
+        fits.ImageHDU(np.array([_SAMPLED.value, *dnde]), name="SPECTRA"),
     ]
     for number, band in enumerate(field.bands, 1):
         hdus += _versioned(_band_hdus(band), number)
@@ -119,7 +118,8 @@ def _band(hdus: dict[tuple[str, int], Any], number: int, info: dict[str, Any]) -
     pairs, size = table_from_hdu(hdus["COVARIANCE", number]), len(tables["bins"])
     half = sparse.csr_array((pairs["value"], (pairs["row"], pairs["column"])), shape=(size, size))
     return BandResult(
-        *(info["energy"] * u.keV),
+        energy_min=info["energy"][0] * u.keV,
+        energy_max=info["energy"][1] * u.keV,
         **{name: hdus[name.upper(), number].data.astype(float) for name in _ARRAYS},
         **{name: info[name] for name in _NUMBERS},
         mask=hdus["MASK", number].data.astype(bool),

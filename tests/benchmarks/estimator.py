@@ -1,11 +1,12 @@
 """Time the estimator, from a dataset to every source's FluxPoints, against the core's search.
 
-python tests/benchmarks/estimator.py
+python tests/benchmarks/estimator.py [SEED]
 
 The field is simulated, with the pointings, sources and light curves of gx339 in
 ../shared/fields.py: 1183 exposures and 120 sources.
 """
 
+import logging
 import sys
 import tempfile
 import time
@@ -36,8 +37,7 @@ import fields  # noqa: E402
 BAND = [25, 50] * u.keV
 
 
-def make_dataset(seed=0):
-    field = fields.make_field("gx339", seed)
+def make_dataset(field, seed):
     n, n_sources, ra, dec = fields.FIELDS["gx339"]
     rng = np.random.default_rng([seed, n])
     catalog = fields._catalogue(fields._unit(ra, dec), rng)
@@ -84,10 +84,33 @@ def run_estimator(simulated, background, **options):
     return time.perf_counter() - start, field, sum(len(curve.flux.data) for curve in curves)
 
 
-def main():
-    dataset = make_dataset()
+def print_pulls(dataset, result, truth):
+    """How far the fluxes are from the true curves, averaged as the mean flux is."""
+    model = dataset.counts_model(*BAND)
+    unit = np.where(model.mask, model.background, np.inf)[..., None]
+    weights = (model.sources.to_dense() ** 2 / unit).sum(axis=1)
+
+    def pull(row, j, rows):
+        return (row["flux"] - np.average(truth[rows, j], weights=weights[rows, j])) / row[
+            "flux_err"
+        ]
+
+    means = [pull(row, j, slice(None)) for j, row in enumerate(result.summary())]
+    bins = [
+        pull(row, j, slice(row["first"], row["last"] + 1))
+        for j in range(len(result))
+        for row in result.bins(j)
+    ]
+    for label, values in (("mean fluxes", means), ("found bins", bins)):
+        print(f"pulls of {len(values)} {label}: {np.mean(values):.2f} +- {np.std(values):.2f}")
+
+
+def main(seed=0):
+    logging.disable(logging.WARNING)
+    simulated = fields.make_field("gx339", seed)
+    dataset = make_dataset(simulated, seed)
     small = dataset.select(include=dataset.pointings["id"][:60].tolist())
-    run_estimator(small, None)  # compiles
+    run_estimator(small, None, penalty=5)  # compiles
     run_core(small, None)
     bic = float(np.log(19 * len(dataset.pointings)))
     given = SPIBackground(pattern=np.ones(19))
@@ -100,6 +123,7 @@ def main():
         core = run_core(dataset, options.get("penalty"))
         seconds, field, n_bins = run_estimator(dataset, background, **options)
         print(f"{label:26s} {core:8.2f} {seconds:13.2f} {seconds / core:6.2f} {n_bins:6d}")
+    print_pulls(dataset, field, simulated.truth)
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         for j in range(len(field)):
@@ -108,4 +132,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

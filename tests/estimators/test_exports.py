@@ -158,7 +158,9 @@ def test_refusals(three_bands, tmp_path):
     with pytest.raises(ValueError, match="holds one band"):
         three_bands.write_lightcurve("Steady", tmp_path / "curve.lc")
     with pytest.raises(ValueError, match="unknown format"):
-        three_bands.write_lightcurve("Steady", tmp_path / "curve", format="hdf5")
+        three_bands.write_lightcurve("Steady", tmp_path / "curve.csv")
+    with pytest.raises(ValueError, match="plain ASCII"):
+        three_bands.write_pha("Steady", 0, tmp_path / "é.pha")
     assert not list(tmp_path.iterdir())
 
 

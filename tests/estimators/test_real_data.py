@@ -117,3 +117,15 @@ def test_nothing_is_detected_in_the_empty_field(shared_data):
     assert np.sum(live == 15) == 1
     assert not np.isin(np.flatnonzero(live == 15), field.exposures("Trial 0")).any()
     assert any("1 exposure(s) say nothing about the sources" in note for note in field.notes)
+
+
+def test_the_crab_on_the_bins_of_its_real_isgri_curve(crab, crab_field, shared_data):
+    path = shared_data / "lightcurves/isgri_scw/ts_isgri_83.633_22.014_20-35keV.qdp"
+    estimator = Estimator(None, BAND, method="image", external={"Crab": path}, uncovered="constant")
+    field = estimator.run_field(crab)
+    table = field.compare_external("Crab")
+    assert np.nanmedian(table["rate"]) == pytest.approx(152, rel=0.1)
+    row = field.names.index("Crab")
+    assert field.summary()["flux"][row] == pytest.approx(
+        crab_field.summary()["flux"][row], rel=0.01
+    )

@@ -13,6 +13,7 @@ from astropy.io import fits
 
 from ..atomic import atomic_write
 from ..fitsfile import stamp_version
+from ..names import fits_text
 from .curve import DAY, gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["Spectrum", "write_pha"]
@@ -52,6 +53,8 @@ class Spectrum:
 def write_pha(spectrum: Spectrum, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write the PHA file and, beside it, its background, ARF and RMF: all four or none."""
     pha = Path(path)
+    if fits_text(pha.name) != pha.name:
+        raise ValueError(f"{pha}: these files name each other in FITS headers, so use plain ASCII")
     bkg, arf, rmf = (pha.with_name(f"{pha.stem}_{kind}.fits") for kind in ("bkg", "arf", "rmf"))
     on, off, exposure = _as_poisson(spectrum)
     links = {"BACKFILE": bkg.name, "ANCRFILE": arf.name, "RESPFILE": rmf.name}
