@@ -113,7 +113,7 @@ class _Search:
         self.fixed = self._widen("fixed", np.zeros(n, bool) if fixed is None else fixed, True)
         self.options = options | {"background": [n - 1]}
         for name, filler in (("penalty", 0.0), ("min_length", 1)):
-            if np.ndim(value := options.get(name)):
+            if np.ndim(value := options.get(name, 0)):
                 self.options[name] = list(self._widen(name, np.array(value, object), filler))
 
     def _widen(self, name: str, values: np.ndarray, filler: Any) -> np.ndarray:

@@ -178,7 +178,7 @@ class CountsFit:
     @property
     def informative(self) -> np.ndarray:
         """False for an exposure without data, or whose own fitted pattern absorbs them, (N,)."""
-        return self.used.any(axis=1)
+        return self.used.sum(axis=1) > 0
 
     @cached_property
     def npred(self) -> np.ndarray:
@@ -391,7 +391,8 @@ class CountsFit:
         if n := int(np.sum(self.prediction.loose & self.informative)):
             notes.append(
                 f"In {n} exposures the pointings dither too little to tell steady sources from "
-                "the fitted detector pattern; give a pattern to measure them."
+                "the fitted detector pattern, and a changing background can look like a varying "
+                "source; give a pattern to measure them."
             )
         if errors.shape == MAX_SHAPE:
             notes.append(

@@ -40,7 +40,7 @@ class PatternLayout:
         _, first, self.group = np.unique(labels, return_index=True, return_inverse=True)
         self.n_groups = len(first)
 
-        sizes = self.total(model.mask.any(axis=1))
+        sizes = self.total(model.mask.sum(axis=1) > 0)
         alone = (sizes[self.group] == 1) & self.fitted
         self.used = model.mask & ~alone[:, None]
         self._live = self.total(self.used * model.background) > 0

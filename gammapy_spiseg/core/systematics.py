@@ -203,7 +203,8 @@ def _estimate_shape(
 
     spent = leverage(solution) * (1 - _hidden_chi2(solution, sources.shape[2]))
     spent *= ~refitted[design.exposure, design.component]
-    dof = free.sum(axis=1) - np.bincount(design.exposure, spent, n_exposures)
+    contrasts = np.maximum(solution.problem.mask.sum(axis=1) - 1, 1)
+    dof = free.sum(axis=1) * (1 - np.bincount(design.exposure, spent, n_exposures) / contrasts)
     rows = dof > 1
     chi2 = _dot(residuals, residuals)[rows]
     inverse = (_dot(free, weight**2) / np.maximum(free.sum(axis=1), 1))[rows]
