@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import click
@@ -67,15 +67,17 @@ def show_notes(level: int) -> Iterator[None]:
 
 
 @contextmanager
-def announce_compilation() -> Iterator[None]:
+def announce_compilation(say: Callable[[str], object]) -> Iterator[None]:
     """Explain the wait when numba finds no cached code."""
     from numba.core import event
 
     class Listener(event.Listener):
+        said = False
+
         def on_start(self, event: object) -> None:
-            logging.getLogger(__name__).info(
-                "Compiling the numerical core. This takes a minute or two, on the first run only."
-            )
+            if not self.said:
+                say("Compiling the numerical core: a minute or two, on the first run only.")
+            self.said = True
 
         def on_end(self, event: object) -> None:
             pass

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -36,7 +38,7 @@ def write_products(
     stems = dict(zip(field.names, file_stems(field.names), strict=True))
     files = {name: _write_source(field, name, folder, stems[name], export) for name in names}
     summary = _summary(field, files)
-    summary.write(folder / SUMMARY)
+    write_ecsv(summary, folder / SUMMARY)
     if "csv" in export:
         write_csv(summary, folder / "summary.csv")
     field.write(folder / FIELD)
@@ -75,8 +77,18 @@ def _summary(field: FieldResult, files: Mapping[str, list[str]]) -> Table:
     bands = np.arange(len(table)) % n_bands
     table["reduced_chi2"] = np.array([band.reduced_chi2 for band in field.bands])[bands]
     table["file"] = np.array([files[n][i] for n, i in zip(table["name"], bands, strict=True)], str)
-    stamp_version(table.meta)
     return table
+
+
+def write_ecsv(table: Table, path: Path) -> None:
+    """Write a table with our format version."""
+    stamp_version(table.meta)
+    table.write(text := io.StringIO(), format="ascii.ecsv")
+    lines = text.getvalue().splitlines()
+    head = next(number for number, line in enumerate(lines) if not line.startswith("#"))
+    # astropy leaves a name such as "#2" unquoted, and then reads its row as a comment.
+    lines[head:] = [re.sub(r"^#\S*", r'"\g<0>"', line) for line in lines[head:]]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def write_csv(table: Table, path: Path) -> None:

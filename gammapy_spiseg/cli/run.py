@@ -17,6 +17,8 @@ from .output import REPORT, OutputFolder
 from .settings import SECTIONS, Settings, validated
 
 if TYPE_CHECKING:
+    from astropy.table import Table
+
     from ..estimators import FieldResult
 
 log = logging.getLogger(__name__)
@@ -68,20 +70,30 @@ def _working_in(out: str, overwrite: bool) -> Iterator[OutputFolder]:
     with folder.claim():
         if not overwrite:
             folder.refuse_results()
-        with announce_compilation():
+        with announce_compilation(log.info):
             yield folder
 
 
 def _publish(folder: OutputFolder, field: FieldResult, names: list[str], **options: Any) -> None:
     from .products import describe, write_products
 
-    with folder.replace(interrupted=field.interrupted) as scratch:
-        summary = write_products(field, scratch, names, **options)
+    def write(**changes: Any) -> Table:
+        with folder.replace(interrupted=field.interrupted) as scratch:
+            return write_products(field, scratch, names, **(options | changes))
+
+    remark = "these are the best bins so far, and are marked so" if field.interrupted else None
+    try:
+        summary = write()
+    except KeyboardInterrupt:
+        # The search may have taken hours; do not lose it to impatience with the report.
+        log.warning("Saving the light curves without residual maps; Ctrl-C again abandons them.")
+        summary = write(residual_map=False, export=())
+        remark = remark or "the light curves are complete, but maps and exports were left out"
     if log.isEnabledFor(logging.INFO):
         click.echo(describe(field, summary))
         click.echo(printable(f"Wrote {len(names)} source(s). Open {folder.path / REPORT}"))
-    if field.interrupted:
-        click.echo("Interrupted: these are the best bins so far, and are marked so.", err=True)
+    if remark:
+        click.echo(f"Interrupted: {remark}.", err=True)
         raise click.exceptions.Exit(INTERRUPTED)
 
 

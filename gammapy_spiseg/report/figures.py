@@ -16,7 +16,6 @@ from ..estimators import FieldResult
 from ..instrument.attitude import sky_angles, unit_vector
 from .blocks import BLUE, ORANGE
 
-_MOST_LABELS = 30
 _LONGEST_LABEL = 22
 _SKY_BOX = (0.13, 0.1, 0.72, 0.864)  # square, in a figure of 6 by 5 inches
 _MOST_COLUMNS = 1000
@@ -34,7 +33,7 @@ def plot_field(field: FieldResult, sources: Table) -> Figure:
     every = np.concatenate([x, y, *_pixels(wcs, sources)])
     reach = 1.12 * np.nanmax(np.abs(every)) + 2
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
-    _mark_sources(axes, wcs, sources, BLUE)
+    _mark_sources(axes, wcs, sources, BLUE, n_labels=15)
     axes.legend(loc="lower right", fontsize="small")
     return figure
 
@@ -48,7 +47,7 @@ def plot_residual_map(significance: WcsNDMap, peaks: Table, sources: Table) -> F
     figure.colorbar(image, figure.add_axes((0.87, 0.1, 0.025, 0.864)), label="Significance (sigma)")
     axes.set_autoscale_on(False)
     axes.plot(*_pixels(wcs, peaks[:10]), "o", markersize=16, fillstyle="none", color="black")
-    _mark_sources(axes, wcs, sources, "black")
+    _mark_sources(axes, wcs, sources, "black", n_labels=5)
     return figure
 
 
@@ -70,13 +69,13 @@ def _pixels(wcs: WCS, table: Table) -> tuple[np.ndarray, np.ndarray]:
     return wcs.world_to_pixel_values(np.asarray(table["ra"]), np.asarray(table["dec"]))
 
 
-def _mark_sources(axes: Axes, wcs: WCS, sources: Table, colour: str) -> None:
+def _mark_sources(axes: Axes, wcs: WCS, sources: Table, colour: str, n_labels: int) -> None:
     """Mark all, and name them in turn where the name hides no other."""
     x, y = _pixels(wcs, sources)
     axes.plot(x, y, "o", color=colour, markersize=3.5, linestyle="none", label="sources")
     taken: list[Bbox] = []
     for name, place in zip(sources["name"], zip(x, y, strict=True), strict=True):
-        if len(taken) == _MOST_LABELS or not np.isfinite(place).all():
+        if len(taken) == n_labels or not np.isfinite(place).all():
             continue
         short = name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 3]}..."
         label = axes.annotate(

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from astropy.table import Table
 
 from ..estimators import FieldResult
@@ -24,6 +25,8 @@ _MOST_ROWS = 500
 _MOST_CHANGE_POINTS = 15_000
 _MOST_EXTERNAL_FIGURES = 30
 _PEAK = 5.0
+# Beyond this, half-degree pixels would take longer than the search. SPI resolves 2.5 degrees.
+_FINE_MAP_EXPOSURES = 500
 
 
 def write_report(
@@ -142,7 +145,10 @@ def _diagnostics(field: FieldResult, band: int) -> dict[str, Any]:
 
 
 def _residual_map(field: FieldResult, band: int, sources: Table) -> dict[str, Any] | None:
-    significance = field.residual_map(band)
+    large = len(field.pointings) > _FINE_MAP_EXPOSURES
+    if large:
+        log.info("Making the residual map of %s.", field.bands[band].label)
+    significance = field.residual_map(band, binsz=(1.0 if large else 0.5) * u.deg)
     if not np.isfinite(significance.data).any():
         return None
     peaks = field.residual_peaks(significance, _PEAK)

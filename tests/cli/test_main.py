@@ -86,6 +86,6 @@ def test_only_our_notes_show_and_each_once(capsys):
 def test_compiling_is_announced_only_when_it_happens(capsys):
     function = numba.njit(lambda: 1)
     for expected in (1, 0):
-        with show_notes(logging.INFO), announce_compilation():
+        with announce_compilation(print):
             function()
         assert capsys.readouterr().out.count("Compiling") == expected

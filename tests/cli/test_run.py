@@ -82,7 +82,7 @@ def test_a_missing_source_is_pointed_at(field):
 
 def test_hostile_names_stay_text(tmp_path):
     names = ["<script>alert(1)</script>", "../x", "=1+1", "\u03b7 Car \u661f", "a b", "a/b"]
-    names += ["$\\frac{$", 'say "hi", #1', "/tmp/abs", ".."]
+    names += ["$\\frac{$", 'say "hi", #1', "/tmp/abs", "..", "#2"]
     places = [(70 + 7 * np.cos(i), -25 + 0.7 * i * np.sin(2 * i)) for i in range(len(names))]
     field = write_field(tmp_path / "in", dict(zip(names, places, strict=True)))
     spiseg(*field.run, "--export", "csv", "--export", "ogip", "--export", "ecsv")
@@ -111,6 +111,13 @@ def test_ctrl_c_keeps_the_best_bins_and_says_so(field, monkeypatch):
     assert all("interrupted" in flags for flags in summary()["flags"])
     assert fits.getval(OUT / "lightcurves/Flarer.fits", "STOPPED", extname="FLUXPOINTS")
     assert "The search was interrupted" in (OUT / "report.html").read_text(encoding="utf-8")
+
+
+def test_ctrl_c_during_the_maps_keeps_the_light_curves(field, monkeypatch):
+    monkeypatch.setattr(FieldResult, "residual_map", lambda *a, **k: signal.raise_signal(2))
+    assert "light curves are complete" in spiseg(*field.run, status=130).stderr
+    assert not result().interrupted
+    assert_right_fluxes(result())
 
 
 def test_image_method(field):

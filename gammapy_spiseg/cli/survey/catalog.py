@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
-from ...io.fitsfile import stamp_version
 from ...report.pages import records, write_page
 from ..output import REPORT, SUMMARY
-from ..products import write_csv
+from ..products import write_csv, write_ecsv
 from .config import Task
 
 INDEX = "index.html"
@@ -39,17 +38,16 @@ def write_catalog(
         catalog = vstack(parts)
         catalog.sort(["name", "field", "energy_min", "energy_max"])
         best = records(catalog[np.argsort(-catalog["significance"].data)[:_MOST_ROWS]])
-    stamp_version(catalog.meta)
     catalog.meta["failed"] = [str(task) for task in tasks if task.folder in errors]
-    catalog.write(scratch / "catalog.ecsv")
+    write_ecsv(catalog, scratch / "catalog.ecsv")
     write_csv(catalog, scratch / "catalog.csv")
     context = {"tasks": views, "sources": best, "n_rows": len(catalog)}
-    write_page(INDEX, scratch / INDEX, False, title=f"SPI survey: {out.name}", **context)
+    write_page(INDEX, scratch / INDEX, False, title=f"SPI survey in {out.name}/", **context)
 
 
 def _rows(task: Task, folder: str) -> Table:
     """A task's summary, with paths that start from the survey's folder."""
-    table = Table.read(task.folder / SUMMARY)
+    table = Table.read(task.folder / SUMMARY, encoding="utf-8")
     for name in ("flags", "confused_with"):
         # ECSV reads an empty text as a missing one.
         table[name] = np.ma.filled(table[name], "")

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from ..console import printable
+from .workers import one_blas_thread
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ def survey(
         return _write_template(config)
     if workers and ray:
         raise click.UsageError("Give --workers or --ray, not both.")
+    click.get_current_context().with_resource(one_blas_thread())
     from .config import read_config
 
     overrides: dict[str, Any] = {"workers": workers, "ray": ray} if workers or ray else {}

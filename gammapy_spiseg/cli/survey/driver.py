@@ -12,9 +12,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import click
+
 from ..._version import __version__
 from ..analysis import analyse, check, report_options
-from ..console import one_line
+from ..console import announce_compilation, one_line
 from ..output import OutputFolder
 from ..products import write_products
 from .catalog import write_catalog
@@ -43,7 +45,8 @@ def run_task(task: Task, version: str = __version__) -> None:
     with folder.claim(wait=True):
         if folder.is_complete(task.fingerprint):
             return
-        field, names = analyse(task.settings, progress=False)
+        with announce_compilation(click.echo):
+            field, names = analyse(task.settings, progress=False)
         if field.interrupted:
             raise KeyboardInterrupt
         record = {"fingerprint": task.fingerprint, "seconds": round(time.perf_counter() - begun, 2)}
@@ -76,9 +79,6 @@ def run_survey(config: Config, tasks: Sequence[Task]) -> list[Task]:
             folder.refuse_results("choose another 'out'")
         missing, errors = plan(tasks)
         if missing:
-            # The old catalogue must not outlive the results that it points to.
-            with folder.replace(kind="survey"):
-                pass
             _run(config, missing, errors)
         with folder.replace(kind="survey") as scratch:
             write_catalog(tasks, errors, config.out, scratch)
@@ -89,6 +89,10 @@ def _run(config: Config, tasks: Sequence[Task], errors: dict[Path, str]) -> None
     begun = time.perf_counter()
     with closing(_outcomes(config, tasks)) as outcomes:  # type: ignore[type-var]
         for number, (task, error) in enumerate(outcomes, 1):
+            if number == 1:
+                # Results are changing, so the old catalogue goes, in case this run is cut short.
+                with OutputFolder(config.out).replace(kind="survey"):
+                    pass
             if error is None and not OutputFolder(task.folder).is_complete(task.fingerprint):
                 error = f"{task.folder} does not hold the result; all nodes must share this folder"
             if error is None:

@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
@@ -28,8 +28,21 @@ Outcomes = Iterator[tuple[Task, str | None]]
 
 RETRIES = 1
 DIED = "its worker died twice; it may have run out of memory"
-# Workers already fill the cores; threads on top of them only compete.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For the libraries loaded, and the workers started, from now on.
+
+    Workers already fill the cores, and a sum's last digit depends on the number of threads.
+    """
+    added = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} - set(os.environ)
+    os.environ.update(dict.fromkeys(added, "1"))
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
 
 
 def _attempt(function: Callable[[Task], None], task: Task) -> str | None:
@@ -83,8 +96,6 @@ def run_locally(
     def new_pool() -> ProcessPoolExecutor:
         return ProcessPoolExecutor(1, context, _start_worker, (lifeline,))
 
-    added = {name: value for name, value in ONE_THREAD.items() if name not in os.environ}
-    os.environ.update(added)
     waiting = deque((task, 0) for task in tasks)
     idle = [new_pool() for _ in range(min(workers, len(tasks)))]
     busy: dict[Future[str | None], tuple[ProcessPoolExecutor, Task, int]] = {}
@@ -112,8 +123,6 @@ def run_locally(
         for pool in [*idle, *(entry[0] for entry in busy.values())]:
             pool.shutdown(cancel_futures=True)
         lifeline.close()
-        for name in added:
-            del os.environ[name]
 
 
 def _connect(address: str) -> Any:
@@ -139,6 +148,8 @@ def run_on_ray(
     """Run the tasks on the Ray cluster at ``address``, reserving ``cpus`` cores for each."""
     ray = _connect(address)
     try:
+        if all(node["Resources"].get("CPU", 0) < cpus for node in ray.nodes()):
+            log.warning("No node of the cluster has %d core(s) for a task; waiting for one.", cpus)
         remote = ray.remote(num_cpus=cpus, max_retries=RETRIES)(_attempt_in_worker)
         busy = {remote.remote(function, task, _worker_level()): task for task in tasks}
         while busy:
