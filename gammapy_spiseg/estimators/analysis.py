@@ -128,7 +128,7 @@ class Analysis:
         options, data = self.options, self.dataset.observation
         if options.external is None:
             return None
-        seen = np.logical_or.reduce([m.sources.seen & m.mask.any(axis=1)[:, None] for m in models])
+        seen = np.logical_or.reduce([m.sources.seen & m.mask.any(1, keepdims=True) for m in models])
         catalog = source_table(self.catalog)
         found = ExternalBins.find(
             options.external, options.external_options, catalog, self.names, seen, data
