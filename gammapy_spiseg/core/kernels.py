@@ -7,15 +7,15 @@ call, and BLAS threads would fight ours and change the rounding with their numbe
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from .caching import cached_njit
 from .simd import LANES, load, spread, store
 
 __all__ = ["add_product", "add_scaled", "compiled", "dot", "padded"]
 
 # Sums may be reordered, so that they vectorise, but infinities and NaN keep their meaning.
-compiled = njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
+compiled = cached_njit(
+    nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
 )
 
 

@@ -19,8 +19,9 @@ tiny errors or a large offset cost no precision.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
+
+from .caching import cached_njit
 
 __all__ = ["COSTS", "default_width", "partition", "partition_chi2", "partition_flat"]
 
@@ -99,7 +100,7 @@ def default_width(value: np.ndarray, error: np.ndarray) -> float:
     return float(max(np.max(value + 2 * error) - np.min(value - 2 * error), 4 * np.max(error)))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def partition_chi2(
     weight: np.ndarray, weighted_value: np.ndarray, penalty: float, min_length: int
 ) -> np.ndarray:
@@ -110,7 +111,7 @@ def partition_chi2(
     return _chi2_starts(weight, weighted_value / weight, penalty, min_length)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _chi2_starts(
     weight: np.ndarray, value: np.ndarray, penalty: float, min_length: int
 ) -> np.ndarray:
@@ -136,7 +137,7 @@ def _chi2_starts(
         pieces = larger
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _advance(
     weight: np.ndarray,
     value: np.ndarray,
@@ -192,7 +193,7 @@ def _advance(
     return s, count
 
 
-@njit(cache=True, nogil=True, inline="always")
+@cached_njit(nogil=True, inline="always")
 def _put_line(
     pieces: np.ndarray, table: int, row: int, cost: float, start: int, upper: float
 ) -> None:
@@ -202,7 +203,7 @@ def _put_line(
     pieces[table, row, _UPPER] = upper
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def partition_flat(
     weight: np.ndarray, value: np.ndarray, price: float, min_length: int
 ) -> np.ndarray:
@@ -238,7 +239,7 @@ def partition_flat(
     return _trace_back(last)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _prune_flat(runs: np.ndarray, best: np.ndarray, ahead: float, remaining: np.ndarray) -> int:
     """Drop the candidates that are beaten at every level from now on; return how many stay.
 
@@ -282,7 +283,7 @@ def _prune_flat(runs: np.ndarray, best: np.ndarray, ahead: float, remaining: np.
     return kept
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def _covered(low: float, high: float, intervals: np.ndarray) -> bool:
     """Whether the intervals together hold all of [low, high]."""
     moved = True
@@ -300,7 +301,7 @@ def _covered(low: float, high: float, intervals: np.ndarray) -> bool:
 Run = tuple[float, float, float]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _join(a: Run, b: Run) -> Run:
     """(weight, mean, chi2) of two runs together. One of them may be empty."""
     weight = a[0] + b[0]
@@ -308,17 +309,17 @@ def _join(a: Run, b: Run) -> Run:
     return weight, a[1] + share * step, a[2] + b[2] + a[0] * share * step * step
 
 
-@njit(cache=True, nogil=True, inline="always")
+@cached_njit(nogil=True, inline="always")
 def _row(table: np.ndarray, i: int) -> Run:
     return table[i, _WEIGHT], table[i, _MEAN], table[i, _COST]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@cached_njit(nogil=True, inline="always")
 def _set_row(table: np.ndarray, i: int, run: Run) -> None:
     table[i, _WEIGHT], table[i, _MEAN], table[i, _COST] = run
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def _windows(weight: np.ndarray, value: np.ndarray, length: int) -> np.ndarray:
     """The run of ``length`` points from each point on: the tail of one tile, the next's head."""
     windows = np.empty((max(len(weight) - length + 1, 0), 3))
@@ -335,7 +336,7 @@ def _windows(weight: np.ndarray, value: np.ndarray, length: int) -> np.ndarray:
     return windows
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def _trace_back(last: np.ndarray) -> np.ndarray:
     end = len(last) - 1
     starts = np.zeros(end, np.bool_)

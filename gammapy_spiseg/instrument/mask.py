@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from scipy import fft
 
+from ..core.caching import cached_njit
 from .detectors import PITCH
 
 N_CELLS = 127
@@ -115,7 +115,7 @@ def lit_shares(
     return _lit_shares(face_maps(aperture, face), slopes, positions, float(distance), obstacles)
 
 
-@njit(cache=True, inline="always")
+@cached_njit(inline="always")
 def _look_up(maps: np.ndarray, y: float, z: float, layer: int) -> float:
     """Bilinear interpolation at a point in cm; zero off the map."""
     u, v = y / STEP + HALF, z / STEP + HALF
@@ -128,7 +128,7 @@ def _look_up(maps: np.ndarray, y: float, z: float, layer: int) -> float:
     return near * (1 - u) + far * u
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def _lit_shares(
     maps: np.ndarray,
     slopes: np.ndarray,
