@@ -14,6 +14,17 @@ settings.load_profile("spiseg")
 SHARED = Path(__file__).resolve().parent.parent / "shared"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail if any test is skipped")
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if session.config.getoption("no_skips") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nFAILED: tests were skipped, which --no-skips forbids", red=True)
+        session.exitstatus = session.exitstatus or pytest.ExitCode.TESTS_FAILED
+
+
 def _need_real_files():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the real files in ../shared/data")
@@ -29,7 +40,7 @@ def shared_data():
 @pytest.fixture(autouse=True)
 def _run_examples_in_scratch_folder(request):
     """A manual page runs in an empty folder, where ``data/`` holds the real files."""
-    if request.node.path.suffix not in (".rst", ".md"):
+    if request.node.path.suffix != ".rst":
         return
     folder = request.getfixturevalue("tmp_path")
     if '"data/' in request.node.path.read_text(encoding="utf-8"):

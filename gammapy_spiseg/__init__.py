@@ -10,36 +10,53 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from .datasets import SPIBackground, SPIDataset, StepTemporalModel
-    from .datasets.simulate import simulate_dataset
-    from .estimators import FieldResult, LightCurveSegmentationEstimator
+    from .datasets.demo import demo_dataset, demo_fluxes
+    from .datasets.simulate import dither_pointings, simulate_dataset
+    from .estimators import BandResult, FieldResult, LightCurveSegmentationEstimator
+    from .io.blocks import Blocks, find_blocks
+    from .io.calibration import read_response
     from .io.catalog import find_source, point_source, read_catalog
     from .io.lightcurves import read_lightcurve
 
 # Each name is imported when first used: most of them need Gammapy, which takes seconds.
 _HOMES = {
+    "BandResult": ".estimators",
+    "Blocks": ".io.blocks",
     "FieldResult": ".estimators",
     "LightCurveSegmentationEstimator": ".estimators",
     "SPIBackground": ".datasets",
     "SPIDataset": ".datasets",
     "StepTemporalModel": ".datasets",
+    "demo_dataset": ".datasets.demo",
+    "demo_fluxes": ".datasets.demo",
+    "dither_pointings": ".datasets.simulate",
+    "find_blocks": ".io.blocks",
     "find_source": ".io.catalog",
     "point_source": ".io.catalog",
     "read_catalog": ".io.catalog",
     "read_lightcurve": ".io.lightcurves",
+    "read_response": ".io.calibration",
     "simulate_dataset": ".datasets.simulate",
 }
 
 __all__ = [
+    "BandResult",
+    "Blocks",
     "FieldResult",
     "LightCurveSegmentationEstimator",
     "SPIBackground",
     "SPIDataset",
     "StepTemporalModel",
     "__version__",
+    "demo_dataset",
+    "demo_fluxes",
+    "dither_pointings",
+    "find_blocks",
     "find_source",
     "point_source",
     "read_catalog",
     "read_lightcurve",
+    "read_response",
     "simulate_dataset",
 ]
 
