@@ -4,8 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from gammapy_spiseg import LightCurveSegmentationEstimator
-from gammapy_spiseg.datasets.demo import demo_dataset, demo_fluxes
+from gammapy_spiseg import LightCurveSegmentationEstimator, demo_dataset, demo_fluxes
 
 field, truth = LightCurveSegmentationEstimator().run_field(demo_dataset()), demo_fluxes()
 origin = int(truth["time_min"][0].mjd)
