@@ -1,7 +1,7 @@
 """SPI itself: attitude, mask, detectors and responses."""
 
-from .attitude import Attitude, unit_vector
+from .attitude import Attitude
 from .response import Response
 from .shadow import ShadowResponse
 
-__all__ = ["Attitude", "Response", "ShadowResponse", "unit_vector"]
+__all__ = ["Attitude", "Response", "ShadowResponse"]

@@ -14,7 +14,8 @@ sys.path.insert(0, str(TESTS))
 
 from helpers import response_checks as checks  # noqa: E402
 
-from gammapy_spiseg.instrument import Attitude, ShadowResponse, unit_vector  # noqa: E402
+from gammapy_spiseg.instrument import Attitude, ShadowResponse  # noqa: E402
+from gammapy_spiseg.instrument.attitude import unit_vector  # noqa: E402
 
 
 def agreement(response, data):

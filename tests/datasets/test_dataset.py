@@ -12,7 +12,7 @@ from helpers.calibration import write_pyspi_folder
 from helpers.spi_fields import CENTRE, field, plain_counts, simulate, source
 
 from gammapy_spiseg import SPIBackground, SPIDataset
-from gammapy_spiseg.instrument import unit_vector
+from gammapy_spiseg.instrument.attitude import unit_vector
 
 
 def cube(values):

@@ -8,7 +8,7 @@ from gammapy.modeling import models as stock
 from helpers.spi_fields import CENTRE, plain_counts, simulate, source
 
 from gammapy_spiseg.datasets.templates import sky_cells
-from gammapy_spiseg.instrument import unit_vector
+from gammapy_spiseg.instrument.attitude import unit_vector
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,8 @@ import numpy as np
 from astropy.io import fits
 from scipy import optimize
 
-from gammapy_spiseg.instrument import Attitude, unit_vector
+from gammapy_spiseg.instrument import Attitude
+from gammapy_spiseg.instrument.attitude import unit_vector
 from gammapy_spiseg.instrument.detectors import live_detectors
 from gammapy_spiseg.instrument.grid import to_directions
 

@@ -8,7 +8,7 @@ from scipy.special import xlogy
 
 from gammapy_spiseg import simulate_dataset
 from gammapy_spiseg.datasets.simulate import dither_pointings
-from gammapy_spiseg.instrument import unit_vector
+from gammapy_spiseg.instrument.attitude import unit_vector
 
 CENTRE = SkyCoord(83.6, 22.0, unit="deg")
 EDGES = (25, 50, 100, 200)

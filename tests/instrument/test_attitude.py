@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from gammapy_spiseg.instrument import Attitude, unit_vector
-from gammapy_spiseg.instrument.attitude import MISALIGNMENT, sky_angles, sun_direction
+from gammapy_spiseg.instrument import Attitude
+from gammapy_spiseg.instrument.attitude import MISALIGNMENT, sky_angles, sun_direction, unit_vector
 
 places = st.tuples(st.floats(0, 360), st.floats(-90, 90))
 

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from gammapy_spiseg.instrument import Attitude, ShadowResponse, unit_vector
+from gammapy_spiseg.instrument import Attitude, ShadowResponse
 from gammapy_spiseg.instrument import response as interface
+from gammapy_spiseg.instrument.attitude import unit_vector
 from gammapy_spiseg.instrument.grid import to_directions, to_offsets
 
 RESPONSE = ShadowResponse()

@@ -17,7 +17,8 @@ from helpers import response_checks as checks
 from helpers.calibration import coded_area, write_osa_tree, write_pyspi_folder
 from numpy.testing import assert_allclose
 
-from gammapy_spiseg.instrument import Attitude, ShadowResponse, unit_vector
+from gammapy_spiseg.instrument import Attitude, ShadowResponse
+from gammapy_spiseg.instrument.attitude import unit_vector
 from gammapy_spiseg.instrument.grid import to_directions
 from gammapy_spiseg.io.calibration import read_response, response_from_dict
 
