@@ -1,0 +1,41 @@
+"""The README's Python runs, and what the documents quote from the code is still so."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import yaml
+
+from gammapy_spiseg import __version__
+from gammapy_spiseg.io.limits import LIMITS
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def read(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def test_the_readme_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"^```python\n(.*?)^```", read("README.md"), re.DOTALL | re.MULTILINE)
+    assert blocks
+    exec(compile("\n".join(blocks), "README.md", "exec"), {})
+    plt.close("all")
+
+
+def test_the_stated_limits_are_the_enforced_ones():
+    rows = re.findall(r"^(\d[\d,]*) +(.*)", read("docs/limits.rst"), re.MULTILINE)
+    assert {kind: int(most.replace(",", "")) for most, kind in rows} == LIMITS
+
+
+def test_the_messages_that_get_a_cure_exist():
+    messages = re.findall(r"\* - ``(.*)``", read("docs/limits.rst"))
+    code = "".join(read(path) for path in ROOT.glob("gammapy_spiseg/**/*.py"))
+    assert messages
+    assert [message for message in messages if message not in code] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    assert yaml.safe_load(read("CITATION.cff"))["version"] == __version__
+    assert f"\n{__version__}\n---" in read("CHANGES.rst")
