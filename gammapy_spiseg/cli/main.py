@@ -53,7 +53,7 @@ class _Group(click.Group):
 
 def _failure(message: str, status: int) -> click.ClickException:
     failure = click.ClickException(message)
-    failure.exit_code = status
+    failure.exit_code = status  # type: ignore[misc]
     return failure
 
 

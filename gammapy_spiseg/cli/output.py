@@ -101,6 +101,12 @@ class OutputFolder:
                 with suppress(OSError):
                     folder.rmdir()
 
+    def tidy(self) -> None:
+        """Remove what a killed run left unfinished, unless another is at work here."""
+        if (self.path / STAGING).exists():
+            with suppress(OSError), self.claim():
+                pass
+
     @contextmanager
     def replace(self, **record: Any) -> Iterator[Path]:
         """Give a scratch folder, whose files replace the results if the block succeeds.

@@ -61,7 +61,7 @@ def _write_source(
             if "ecsv" in export:
                 field.write_lightcurve(name, folder / CURVES / f"{shared}.ecsv", band=which)
             if "pha" in export:
-                for row in np.flatnonzero(np.isfinite(field.bins(name, index)["flux"])):
+                for row in np.flatnonzero(np.isfinite(field.bins(name, index)["flux"])).tolist():
                     path = folder / "spectra" / f"{shared}_bin{row}.pha"
                     field.write_pha(name, row, path, band=index)
         if "ogip" in export:

@@ -83,6 +83,7 @@ def _publish(folder: OutputFolder, field: FieldResult, names: list[str], **optio
 
     remark = "these are the best bins so far, and are marked so" if field.interrupted else None
     try:
+        log.info("Writing the light curves and the report.")
         summary = write()
     except KeyboardInterrupt:
         # The search may have taken hours; do not lose it to impatience with the report.

@@ -17,7 +17,7 @@ from ..instrument.attitude import sky_angles, unit_vector
 from .blocks import BLUE, ORANGE
 
 _LONGEST_LABEL = 22
-_SKY_BOX = (0.13, 0.1, 0.72, 0.864)  # square, in a figure of 6 by 5 inches
+_SKY_BOX = (0.11, 0.11, 0.71, 0.852)  # square, in a figure of 6 by 5 inches
 _MOST_COLUMNS = 1000
 
 
@@ -34,7 +34,7 @@ def plot_field(field: FieldResult, sources: Table) -> Figure:
     reach = 1.12 * np.nanmax(np.abs(every)) + 2
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
     _mark_sources(axes, wcs, sources, BLUE, n_labels=15)
-    axes.legend(loc="lower right", fontsize="small")
+    axes.legend(loc="best", fontsize="small")
     return figure
 
 
@@ -44,9 +44,11 @@ def plot_residual_map(significance: WcsNDMap, peaks: Table, sources: Table) -> F
     figure, axes = _sky_axes(wcs)
     top = max([5.0, *peaks["significance"]])
     image = axes.imshow(significance.data, origin="lower", cmap="RdBu_r", vmin=-top, vmax=top)
-    figure.colorbar(image, figure.add_axes((0.87, 0.1, 0.025, 0.864)), label="Significance (sigma)")
+    figure.colorbar(
+        image, figure.add_axes((0.84, 0.11, 0.025, 0.852)), label="Significance (sigma)"
+    )
     axes.set_autoscale_on(False)
-    axes.plot(*_pixels(wcs, peaks[:10]), "o", markersize=16, fillstyle="none", color="black")
+    axes.plot(*_pixels(wcs, peaks), "o", markersize=16, fillstyle="none", color="black")
     _mark_sources(axes, wcs, sources, "black", n_labels=5)
     return figure
 
@@ -151,6 +153,8 @@ def _draw_distribution(axes: Axes, values: np.ndarray) -> None:
     axes.stairs(numbers, edges, fill=True, color=BLUE)
     expected = len(values) * np.diff(norm.cdf(edges))
     axes.plot((edges[1:] + edges[:-1]) / 2, expected, color=ORANGE, label="normal")
-    axes.set(ylim=(0.5, 3 * max(1, numbers.max())), xlabel="Residual (sigma)", ylabel="Number")
+    axes.set(
+        ylim=(0.5, 3 * max(1, *numbers, *expected)), xlabel="Residual (sigma)", ylabel="Number"
+    )
     axes.set_yscale("log")
     axes.legend(loc="upper right", fontsize="small")

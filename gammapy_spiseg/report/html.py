@@ -151,7 +151,7 @@ def _residual_map(field: FieldResult, band: int, sources: Table) -> dict[str, An
     significance = field.residual_map(band, binsz=(1.0 if large else 0.5) * u.deg)
     if not np.isfinite(significance.data).any():
         return None
-    peaks = field.residual_peaks(significance, _PEAK)
+    peaks = field.residual_peaks(significance, _PEAK)[:10]
     if len(peaks):
         log.warning(
             "%s: the residuals peak at %.1f sigma at RA, Dec %.2f %.2f. If a source is missing "
@@ -162,7 +162,7 @@ def _residual_map(field: FieldResult, band: int, sources: Table) -> dict[str, An
     return {
         "image": image_uri(plot_residual_map(significance, peaks, sources)),
         "highest": np.nanmax(significance.data),
-        "peaks": records(peaks[:20]),
+        "peaks": records(peaks),
     }
 
 

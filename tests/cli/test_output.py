@@ -107,6 +107,16 @@ def test_completeness_needs_the_fingerprint_and_every_file(tmp_path):
     assert not folder.is_complete("x")
 
 
+def test_tidy_removes_a_killed_runs_files_but_not_a_live_ones(tmp_path):
+    folder = OutputFolder(tmp_path)
+    with folder.claim(), folder.replace() as scratch:
+        folder.tidy()
+        assert scratch.is_dir()
+    scratch.mkdir(parents=True)
+    folder.tidy()
+    assert [path.name for path in tmp_path.iterdir()] == ["manifest.json"]
+
+
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with OutputFolder(tmp_path).claim(), pytest.raises(FileExistsError, match="another"):
         publish(tmp_path, FIRST)

@@ -82,10 +82,12 @@ def test_a_missing_source_is_pointed_at(field):
 
 def test_hostile_names_stay_text(tmp_path):
     names = ["<script>alert(1)</script>", "../x", "=1+1", "\u03b7 Car \u661f", "a b", "a/b"]
-    names += ["$\\frac{$", 'say "hi", #1', "/tmp/abs", "..", "#2"]
+    names += ["$\\frac{$", 'say "hi", #1', "/tmp/abs", ".."]
     places = [(70 + 7 * np.cos(i), -25 + 0.7 * i * np.sin(2 * i)) for i in range(len(names))]
     field = write_field(tmp_path / "in", dict(zip(names, places, strict=True)))
-    spiseg(*field.run, "--export", "csv", "--export", "ogip", "--export", "ecsv")
+    names.append("#2")  # a comment in a catalogue
+    exports = ["--export", "csv", "--export", "ogip", "--export", "ecsv"]
+    spiseg(*field.run, "--add-source", "#2=70,-17", *exports)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", OUT.name]
     table = summary()
     assert list(table["name"]) == names == result().names
@@ -114,7 +116,9 @@ def test_ctrl_c_keeps_the_best_bins_and_says_so(field, monkeypatch):
 
 
 def test_ctrl_c_during_the_maps_keeps_the_light_curves(field, monkeypatch):
-    monkeypatch.setattr(FieldResult, "residual_map", lambda *a, **k: signal.raise_signal(2))
+    monkeypatch.setattr(
+        FieldResult, "residual_map", lambda *a, **k: signal.raise_signal(signal.SIGINT)
+    )
     assert "light curves are complete" in spiseg(*field.run, status=130).stderr
     assert not result().interrupted
     assert_right_fluxes(result())

@@ -36,7 +36,7 @@ def refusal(*arguments, status=1):
 def write_catalog(path, sources):
     with path.open("w", newline="", encoding="utf-8") as stream:
         rows = [(name, *position) for name, position in sources.items()]
-        csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC).writerows([("name", "ra", "dec"), *rows])
+        csv.writer(stream).writerows([("name", "ra", "dec"), *rows])
     return path
 
 

@@ -90,7 +90,7 @@ def survive_kills(config, out, *flags, cluster=None):
     assert not (out / "catalog.ecsv").exists()
     with start(config, *flags, env=env) as driver:
         output = driver.communicate()[0]
-    assert driver.returncode == 0, output
+    assert driver.returncode == 0 and "leaked" not in output, output
     assert kept.items() <= finished(out).items()
     assert not list(out.rglob(".*"))
     return len(kept)

@@ -78,8 +78,12 @@ def run_survey(config: Config, tasks: Sequence[Task]) -> list[Task]:
         if folder.manifest().get("kind") != "survey":
             folder.refuse_results("choose another 'out'")
         missing, errors = plan(tasks)
-        if missing:
-            _run(config, missing, errors)
+        try:
+            if missing:
+                _run(config, missing, errors)
+        finally:
+            for task in missing:
+                OutputFolder(task.folder).tidy()
         with folder.replace(kind="survey") as scratch:
             write_catalog(tasks, errors, config.out, scratch)
     return [task for task in tasks if task.folder in errors]

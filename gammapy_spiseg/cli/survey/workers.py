@@ -74,11 +74,15 @@ def run_here(function: Callable[[Task], None], tasks: Sequence[Task]) -> Outcome
 def _start_worker(lifeline: Connection) -> None:
     """End this worker when the driver closes the pipe, which its death does too."""
 
+    from tqdm import tqdm
+
     def watch() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv()
         os._exit(1)
 
+    # tqdm's own lock is a semaphore, which a sudden end would leak with a warning.
+    tqdm.set_lock(threading.RLock())
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
