@@ -12,6 +12,7 @@ from .edits import search_at, step_statistics
 from .factor import gram_row, step_products
 from .partition import partition_chi2
 from .penalties import false_alarm_probability
+from .series import flux_series
 from .solver import Solution
 
 __all__ = ["ChangePoint", "describe_change_points", "variability_probability"]
@@ -92,7 +93,9 @@ def _credible_span(gain: np.ndarray, own: int, level: float) -> list[int]:
     """The ends of the most likely positions that hold ``level`` of the likelihood, and ``own``."""
     order = np.argsort(-gain, kind="stable")
     mass = np.cumsum(np.exp((gain[order] - gain.max()) / 2))
-    inside = order[: np.searchsorted(mass, level * mass[-1]) + 1]
+    # A weak step is found only where noise helped it, which also makes it look sharper. The
+    # exponent restores the coverage: see tests/benchmarks/false_alarm.py.
+    inside = order[: np.searchsorted(mass, (1 - (1 - level) ** 1.15) * mass[-1]) + 1]
     return [min(inside.min(), own), max(inside.max(), own)]
 
 
@@ -103,37 +106,44 @@ def _sigma(delta_chi2: float, n_bands: int) -> float:
     return float(-special.ndtri(tail / 2))
 
 
-def variability_probability(solutions: Sequence[Solution]) -> np.ndarray:
-    """For each component, one less the chance that a steady one looks as variable.
+def variability_probability(
+    solutions: Sequence[Solution], background: Sequence[int] = ()
+) -> np.ndarray:
+    """For each component, one less the chance that noise makes a steady one look as variable.
 
     The statistic is the highest penalty at which the component would still be split, so the
     trials of a search are counted. NaN for a component seen in fewer than two exposures.
+    ``background`` lists the components that are backgrounds.
     """
     search = search_at(solutions)
+    search.background[list(background)] = True
     score, norm = step_statistics(search)
     gain = np.sum(score**2 / abs(norm), axis=0)
-    n_changes, n_seen = search.changes.sum(axis=0), search.objective.rank[-1]
-    statistic = gain.max(axis=0)
-    for j in np.flatnonzero(n_changes):
-        statistic[j] = max(gain[search.changes[:, j], j].min(), _critical_penalty(solutions, j))
+    statistic, n_seen = gain.max(axis=0), search.objective.rank[-1]
+    for j, (_, weight, weighted) in enumerate(flux_series(solutions, search.background)):
+        steps = search.changes[:, j]
+        if steps.any():
+            merged = sum(
+                _critical_penalty(
+                    1 / fit.variance[fit.component == j], fit.flux[fit.component == j]
+                )
+                for fit in solutions
+            )
+            statistic[j] = max(gain[steps, j].min(), merged)
+        else:
+            statistic[j] = max(statistic[j], _critical_penalty(weight, weighted / weight))
     chance = false_alarm_probability(n_seen, statistic, len(solutions))
     return np.where(n_seen > 1, 1 - chance, np.nan)
 
 
-def _critical_penalty(solutions: Sequence[Solution], j: int) -> float:
-    """The most that a merger of the bins gains for each change point, taken as independent."""
-    total = 0.0
-    for solution in solutions:
-        bins = slice(solution.offsets[j], solution.offsets[j + 1])
-        weight, flux = 1 / solution.variance[bins], solution.flux[bins]
-        if len(flux) < 2:
-            continue
-        weighted, best = weight * (flux - np.average(flux, weights=weight)), 0.0
-        # Dinkelbach's iteration for the largest ratio.
-        while len(first := np.flatnonzero(partition_chi2(weight, weighted, best + 1e-6, 1))) > 1:
-            gain = np.sum(np.add.reduceat(weighted, first) ** 2 / np.add.reduceat(weight, first))
-            if not gain / (len(first) - 1) > best * (1 + 1e-9):
-                break
-            best = gain / (len(first) - 1)
-        total += best
-    return total
+def _critical_penalty(weight: np.ndarray, value: np.ndarray) -> float:
+    """The most that a partition of a series gains for each change point (Dinkelbach 1967)."""
+    if len(value) < 2:
+        return 0.0
+    weighted, best = weight * (value - np.average(value, weights=weight)), 0.0
+    while len(first := np.flatnonzero(partition_chi2(weight, weighted, best + 1e-6, 1))) > 1:
+        gain = np.sum(np.add.reduceat(weighted, first) ** 2 / np.add.reduceat(weight, first))
+        if not gain / (len(first) - 1) > best * (1 + 1e-9):
+            break
+        best = gain / (len(first) - 1)
+    return best

@@ -11,11 +11,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from .kernels import compiled
-from .local import TOLERANCE
-from .objective import advance, total_cost
+from .objective import TOLERANCE, advance, total_cost
 from .partition import partition_chi2
 from .passes import keeps_lengths
+from .series import flux_series
 from .solver import solve
 from .state import Search
 
@@ -68,20 +67,18 @@ def try_distant_edits(search: Search) -> None:
 def _guess_edits(search: Search) -> Iterator[tuple[int, np.ndarray]]:
     """A component and the exposures to toggle, between two change points that stay."""
     objective, changes = search.objective, search.changes
-    bands = [_flux_by_exposure(search, band) for band in range(len(search.problems))]
+    n_bands = len(search.problems)
+    solutions = [solve(problem, changes) for problem in search.problems]
+    series = flux_series(solutions, search.background)
+    price = objective.penalty + objective.log_det * np.log1p(
+        _SPAN * objective.best / objective.link
+    ).sum(axis=0)
+    price = _OPTIMISM * np.maximum(price - (n_bands - 1), price / n_bands)
     for j in np.flatnonzero(objective.free.any(axis=0)):
-        # The bands add up as for a source that is equally significant in each.
-        scales = [np.sqrt(1 / max(weight[j].sum(), 1e-300)) for weight, _ in bands]
-        weight = sum(a * a * band[0][j] for a, band in zip(scales, bands, strict=True))
-        weighted = sum(a * band[1][j] for a, band in zip(scales, bands, strict=True))
-        rows = np.flatnonzero(weight > 1e-9 * np.max(weight))
+        rows, weight, weighted = series[j]
         if len(rows) < 2:
             continue
-        price = objective.penalty[j] + objective.log_det * np.log1p(
-            _SPAN * bands[0][0][j].max() / objective.link[0, j]
-        )
-        price = _OPTIMISM * max(price - (len(bands) - 1), price / len(bands))
-        starts = partition_chi2(weight[rows], weighted[rows], price, objective.min_length[j])
+        starts = partition_chi2(weight, weighted, price[j], objective.min_length[j])
         guess = np.zeros(len(changes), dtype=bool)
         guess[rows[starts][1:]] = True
         toggles = np.flatnonzero((guess != changes[:, j]) & objective.free[:, j])
@@ -89,46 +86,3 @@ def _guess_edits(search: Search) -> Iterator[tuple[int, np.ndarray]]:
         for a, b in pairwise([0, *cuts, len(toggles)]):
             if 1 < b - a <= 6 and toggles[b - 1] - toggles[a] > _SPAN:
                 yield j, toggles[a:b]
-
-
-def _flux_by_exposure(search: Search, band: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each exposure's weight, and flux times weight: shape (component, exposure)."""
-    problem = search.problems[band]
-    solution, design = solve(problem, search.changes), problem.design
-    background = design.predict(search.background.astype(float))
-    length = np.linalg.norm(background, axis=1, keepdims=True)
-    background /= np.where(length > 0, length, 1.0)
-    weight, score = _beside_background(
-        design.exposure,
-        design.component,
-        design.values,
-        solution.residuals,
-        background,
-        search.background,
-    )
-    return weight, score + weight * solution.levels.T
-
-
-@compiled
-def _beside_background(
-    exposure: np.ndarray,
-    component: np.ndarray,
-    values: np.ndarray,
-    residuals: np.ndarray,
-    direction: np.ndarray,
-    is_background: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    shape = (len(is_background), len(residuals))
-    weight, score = np.zeros(shape), np.zeros(shape)
-    for i in range(len(exposure)):
-        p, j, along = exposure[i], component[i], 0.0
-        if not is_background[j]:
-            for d in range(values.shape[1]):
-                along += values[i, d] * direction[p, d]
-        norm = product = 0.0
-        for d in range(values.shape[1]):
-            value = values[i, d] - along * direction[p, d]
-            norm += value * value
-            product += value * residuals[p, d]
-        weight[j, p], score[j, p] = norm, product
-    return weight, score

@@ -61,7 +61,7 @@ def factorise(arrays: Arrays, bins: Bins, ridge: np.ndarray, link: np.ndarray) -
     front = empty_front(n_components)
     order = np.argsort(bins.end, kind="mergesort")
     rows, pivots = np.empty((len(order), len(front))), np.empty(len(order))
-    done = 0
+    done = np.int64(0)
     for b in order:
         add_exposures(front, arrays, n_components, done, bins.end[b])
         done, j = bins.end[b], bins.component[b]

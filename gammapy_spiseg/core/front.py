@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .kernels import add_product, compiled, padded
+from .kernels import add_product, compiled, compiled_inner, padded
 
 __all__ = ["add_exposures", "empty_front", "end_bin"]
 
@@ -54,7 +54,7 @@ def add_exposures(front: np.ndarray, arrays: Arrays, n_components: int, lo: int,
         block.fill(0.0)
 
 
-@compiled
+@compiled_inner
 def end_bin(front: np.ndarray, j: int, pivot: float, link: float, row: np.ndarray) -> None:
     """Eliminate the open bin of component ``j``, and open the next in its place.
 

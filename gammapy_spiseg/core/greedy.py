@@ -19,8 +19,7 @@ from .edits import step_statistics
 from .factor import Bins, Factor, apply_inverse, factorise, gram_row, number_bins, step_products
 from .front import Arrays
 from .kernels import compiled
-from .local import TOLERANCE
-from .objective import Objective, band_arrays, has_room
+from .objective import TOLERANCE, Objective, band_arrays, has_room
 from .state import Search
 
 __all__ = ["search_greedily"]

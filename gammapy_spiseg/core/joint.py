@@ -21,6 +21,10 @@ __all__ = ["search_jointly"]
 _FREE_BACKGROUND = 0.1  # of its penalty
 _LEAST_PRICE = 8.0  # stands in for a smaller penalty while that is raised
 _FIRST_PASS = Pass(width=64, trials=0.0, heat=0.0)
+# Narrow windows try more for the time; wide ones mend longer bins.
+_WIDTHS = (40, 64, 32, 48, 80, 40, 56, 40)
+_TRIALS = 14.0
+_HEAT = 3.0
 
 
 def search_jointly(
@@ -29,14 +33,14 @@ def search_jointly(
     """Lower the cost of ``search.changes``. ``reprice`` may set new penalties along the way."""
     rng = np.random.default_rng(0)
     n_passes = 2 + round(6 * np.sqrt(effort))
-    given, given_penalty = search.changes, search.objective.penalty
+    given = search.changes
     _admit_gradually(search, rng, share=2 / (2 + n_passes))
     for i in range(n_passes):
-        if reprice is not None and i in (1, n_passes // 2):
+        if reprice is not None and i in (0, 1, 2, n_passes // 2):
             reprice(search)
         if i in (1, n_passes - 2):
             try_distant_edits(search)
-        settings = Pass(40, 8 * np.sqrt(effort), 3.0)
+        settings = Pass(_WIDTHS[i % len(_WIDTHS)], _TRIALS * np.sqrt(effort), _HEAT)
         search.report((3 + i) / (2 + n_passes), run_pass(search, settings, rng))
     if given.any() and search.cost(given) < search.cost():
         search.changes = given

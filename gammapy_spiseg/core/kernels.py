@@ -7,41 +7,75 @@ call, and BLAS threads would fight ours and change the rounding with their numbe
 from __future__ import annotations
 
 import numpy as np
+from numba import njit
 
-from .caching import cached_njit
-from .simd import LANES, load, spread, store
+from .simd import LANES, load, spread, store, total, zeros
 
-__all__ = ["add_product", "add_scaled", "compiled", "dot", "padded"]
+__all__ = [
+    "add_product",
+    "add_scaled",
+    "aligned_empty",
+    "compiled",
+    "compiled_inner",
+    "copy_into",
+    "dot",
+    "padded",
+    "padded_dot",
+]
 
-# Sums may be reordered, so that they vectorise, but infinities and NaN keep their meaning.
-compiled = cached_njit(
-    nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
-)
+_OPTIONS = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    # Sums may be reordered, so that they vectorise, but infinities and NaN keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
+compiled = njit(**_OPTIONS)
+# For functions that make no array and that ONLY compiled code may call. They skip the counting
+# of references, which for a tuple of a dozen arrays costs more than the arithmetic.
+compiled_inner = njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
-@compiled
+@compiled_inner
 def padded(n: int) -> int:
     """``n`` rounded up to whole vectors."""
     return (n + LANES - 1) // LANES * LANES
 
 
 @compiled
+def aligned_empty(n: int) -> np.ndarray:
+    """An array that begins on a vector's boundary: a vector across two cache lines loads slowly."""
+    spare = np.empty(n + LANES)
+    first = -(np.int64(spare.ctypes.data) // spare.itemsize) % LANES
+    return spare[first : first + n]
+
+
+@compiled_inner
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """The scalar product of two vectors."""
-    total = 0.0
+    result = 0.0
     for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+        result += a[i] * b[i]
+    return result
 
 
-@compiled
+@compiled_inner
+def padded_dot(matrix: np.ndarray, row: int, vector: np.ndarray, skip: int) -> float:
+    """A row of a padded matrix times a vector; the row's first ``skip`` elements must be zero."""
+    result = zeros()
+    for k in range(skip // LANES * LANES, len(vector), LANES):
+        result += load(matrix, row * len(vector) + k) * load(vector, k)
+    return total(result)
+
+
+@compiled_inner
 def add_scaled(out: np.ndarray, factor: float, vector: np.ndarray) -> None:
     """``out += factor * vector``, without a temporary."""
     for i in range(len(out)):
         out[i] += factor * vector[i]
 
 
-@compiled
+@compiled_inner
 def add_product(
     out: np.ndarray, a: np.ndarray, b: np.ndarray, depth: int, n_rows: int, n_columns: int
 ) -> None:
@@ -66,3 +100,11 @@ def add_product(
             store(out, at + out_width, s1)
             store(out, at + 2 * out_width, s2)
             store(out, at + 3 * out_width, s3)
+
+
+@compiled_inner
+def copy_into(out: np.ndarray, source: np.ndarray) -> None:
+    """``out[:] = source`` for matrices, which Numba would do an element at a time."""
+    for row in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            out[row, i] = source[row, i]

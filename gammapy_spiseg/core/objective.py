@@ -14,11 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .front import Arrays, add_exposures, empty_front, end_bin
-from .kernels import compiled, dot
+from .kernels import compiled, compiled_inner, dot
 from .problem import Problem
 
 __all__ = ["Fronts", "Objective", "advance", "build_objective", "open_fronts", "total_cost"]
 
+# A smaller fall in cost may be rounding.
+TOLERANCE = 1e-4
 # The chi2 cost's prior, as a fraction of the information in a component's best exposure.
 _WEAKEST_LINK = 1e-9
 
@@ -30,6 +32,7 @@ class Objective(NamedTuple):
     component: np.ndarray  # (entry,)
     values: np.ndarray  # (band, entry, detector), over the errors
     data: np.ndarray  # (band, exposure, detector), over the errors
+    best: np.ndarray  # (band, component): the information in the component's best exposure
     link: np.ndarray  # (band, component)
     log_det: bool  # whether the determinant counts
     penalty: np.ndarray  # (component,)
@@ -62,12 +65,14 @@ def build_objective(
             values[band, design.seen[seen]] = design.values
     rank = np.zeros((len(seen) + 1, seen.shape[1]), dtype=np.int32)
     np.cumsum(seen, axis=0, out=rank[1:])
+    best, link = zip(*(_prior(problem, cost, width) for problem in problems), strict=True)
     return Objective(
         pointer,
         component,
         values,
         np.stack([problem.data for problem in problems]),
-        np.stack([_link(problem, cost, width) for problem in problems]),
+        np.stack(best),
+        np.stack(link),
         cost == "flat",
         np.zeros(seen.shape[1]),
         seen & (rank[:-1] > 0),
@@ -76,18 +81,20 @@ def build_objective(
     )
 
 
-def _link(problem: Problem, cost: str, width: np.ndarray | None) -> np.ndarray:
+def _prior(problem: Problem, cost: str, width: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """One band's ``best`` and ``link``."""
     information = np.zeros(problem.seen.shape)
     information[problem.seen] = problem.information
     best = np.where(information.any(axis=0), information.max(axis=0), 1.0)
     if cost == "chi2":
-        return _WEAKEST_LINK * best
+        return best, _WEAKEST_LINK * best
     # A Gaussian of variance width**2 / (2 pi) has the flat prior's density. By default the
     # width is the flux that would give all the counts of the component's best exposure.
     if width is not None:
-        return np.maximum(2 * np.pi / width**2, 1e-3 * _WEAKEST_LINK * best)
+        return best, np.maximum(2 * np.pi / width**2, 1e-3 * _WEAKEST_LINK * best)
     counts = np.sum(problem.data[information.argmax(axis=0)] ** 2, axis=1)
-    return best * np.maximum(2 * np.pi / np.maximum(counts, problem.data.shape[1]), _WEAKEST_LINK)
+    share = 2 * np.pi / np.maximum(counts, problem.data.shape[1])
+    return best, best * np.maximum(share, _WEAKEST_LINK)
 
 
 @compiled
@@ -153,7 +160,7 @@ def total_cost(objective: Objective, before: Fronts, after: Fronts) -> float:
     return cost
 
 
-@compiled
+@compiled_inner
 def cholesky(front: np.ndarray, link: np.ndarray) -> None:
     """Factor a front in place, in its lower triangle; its corner becomes the least chi2."""
     n = len(link)

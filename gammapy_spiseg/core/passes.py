@@ -12,16 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .local import TOLERANCE, search_window
-from .objective import Fronts, advance, has_room, total_cost
+from .local import search_window
+from .objective import TOLERANCE, Fronts, advance, has_room, total_cost
 from .state import Search
 
 __all__ = ["Pass", "run_pass"]
 
 _PIECE_LENGTH = 1200
 _MAX_PIECES = 32
-P = np.array([0.0, 0.2, 0.05, 0.1, 8, 1.0, 3, 0.3, 1.0, 3, 0.6])
-STATS = np.zeros((20, 4))
 
 
 class Pass(NamedTuple):
@@ -46,7 +44,7 @@ def run_pass(search: Search, settings: Pass, rng: np.random.Generator) -> float:
     seeds = rng.integers(2**62, size=len(before))
 
     def search_piece(i: int) -> list[_Edit]:
-        windows = _window_edges(edges[i], edges[i + 1], settings.width, seeds[i])
+        windows = _window_edges(edges[i], edges[i + 1], settings.width)
         return _search_piece(search, settings, windows, before[i], after[i], seeds[i])
 
     # The longest go first, so that the threads finish together.
@@ -66,7 +64,7 @@ def _piece_edges(n_exposures: int, width: int, rng: np.random.Generator) -> np.n
     return np.concatenate([[0], inner, [n_exposures]])
 
 
-def _window_edges(lo: int, hi: int, width: int, seed: int) -> np.ndarray:
+def _window_edges(lo: int, hi: int, width: int) -> np.ndarray:
     n_windows = -(-(hi - lo) // width)
     return np.linspace(lo, hi, n_windows + 1).round().astype(np.int64)
 
@@ -80,11 +78,9 @@ def _search_piece(
     for (lo, hi), after in zip(pairwise(edges), afters, strict=True):
         if search.stop[0]:
             raise KeyboardInterrupt
-        Q = P.copy()
-        Q[0] = settings.heat
-        changes[lo:hi] = search_window(
-            objective, changes, before, after, lo, hi, settings.trials, seed + lo, Q, STATS
-        )[0]
+        search_window(
+            objective, changes, before, after, lo, hi, *settings[1:], seed + lo, search.stop
+        )
         edits.append(_Edit(lo, hi, changes[lo:hi].copy(), after))
         if hi < edges[-1]:
             before = advance(objective, changes, before, lo, hi, True)

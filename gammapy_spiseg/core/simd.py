@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-__all__ = ["LANES", "load", "spread", "store", "zeros"]
+__all__ = ["LANES", "load", "spread", "store", "total", "zeros"]
 
 LANES = 8
 _LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -68,6 +68,16 @@ def _spread(_: Any, array: Any, offset: Any) -> Any:
     return (_vector(array, types.intp), generate) if _holds_floats(array) else None
 
 
+def _total(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = [builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(LANES)]
+        while half := len(terms) // 2:
+            terms = [builder.fadd(terms[i], terms[i + half]) for i in range(half)]
+        return terms[0]
+
+    return types.float64(_vector), generate
+
+
 def _zeros(_: Any) -> Any:
     return _vector(), lambda *_: _LLVM_VECTOR(None)
 
@@ -78,6 +88,8 @@ load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 #: ``spread(array, offset)``: the one element at that offset, in every lane.
 spread: Any = intrinsic(_spread)
+#: ``total(vector)``: the sum of the lanes.
+total: Any = intrinsic(_total)
 #: ``zeros()``: zero in every lane.
 zeros: Any = intrinsic(_zeros)
 

@@ -14,15 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .kernels import add_scaled, compiled
-from .objective import Objective
+from .kernels import add_scaled, aligned_empty, compiled, compiled_inner, copy_into
 from .window import Window, project_step
 
-__all__ = ["MAX_DEPTH", "Table", "commit", "open_table", "revert", "toggle"]
+__all__ = ["MAX_DEPTH", "Table", "commit", "is_full", "open_table", "revert", "toggle"]
 
 MAX_DEPTH = 24
 _SPARE_ROWS = 48
-DEPTH, N_CHOSEN, N_ROWS, WORK = range(4)
+DEPTH, N_CHOSEN, N_ROWS = range(3)
 
 
 class Table(NamedTuple):
@@ -38,7 +37,9 @@ class Table(NamedTuple):
     row_of: np.ndarray  # (candidate,): the inverse, -1 for none
     stack: np.ndarray  # (depth, band, candidate): each toggled step's row, just before its toggle
     toggled: np.ndarray  # (depth,)
-    count: np.ndarray  # DEPTH, N_CHOSEN in the base, N_ROWS in use, and WORK in passes over a row
+    count: np.ndarray  # the stack's DEPTH, N_CHOSEN in the base, and N_ROWS in use
+    steps: np.ndarray  # (row,): scratch
+    sizes: np.ndarray  # (row,): scratch
 
 
 @compiled
@@ -58,12 +59,14 @@ def open_table(window: Window, changes: np.ndarray, lo: int, hi: int) -> Table:
         window.norm.copy(),
         window.score.copy(),
         window.norm.copy(),
-        np.empty((n_rows, n_bands, n)),
+        aligned_empty(n_rows * n_bands * n).reshape(n_rows, n_bands, n),
         np.empty(n_rows, np.int64),
         np.full(n, -1, np.int64),
-        np.empty((MAX_DEPTH, n_bands, n)),
+        aligned_empty(MAX_DEPTH * n_bands * n).reshape(MAX_DEPTH, n_bands, n),
         np.empty(MAX_DEPTH, np.int64),
-        np.zeros(4, np.int64),
+        np.zeros(3, np.int64),
+        np.empty(n_rows, np.int64),
+        np.empty(n_rows),
     )
     for c in steps:
         toggle(window, table, c)
@@ -71,26 +74,13 @@ def open_table(window: Window, changes: np.ndarray, lo: int, hi: int) -> Table:
     return table
 
 
-@compiled
+@compiled_inner
 def is_full(table: Table) -> bool:
     """Whether another trial could overflow the rows."""
     return table.count[N_CHOSEN] + 2 * MAX_DEPTH > len(table.rows)
 
 
-@compiled
-def toggle_cost(objective: Objective, window: Window, table: Table, c: int) -> float:
-    """The change of cost if step ``c`` were added, or removed where it is chosen."""
-    slot = c // window.width
-    sign = -1.0 if table.chosen[c] else 1.0
-    change = sign * objective.penalty[window.components[slot]]
-    for band in range(len(table.score)):
-        change -= table.score[band, c] ** 2 / table.norm[band, c]
-        if objective.log_det:
-            change += np.log(abs(table.norm[band, c])) - sign * np.log(window.link[band, slot])
-    return change
-
-
-@compiled
+@compiled_inner
 def toggle(window: Window, table: Table, c: int) -> None:
     """Stack the addition or removal of step ``c``."""
     depth, base = table.count[DEPTH], _base_row(window, table, c)
@@ -112,17 +102,16 @@ def toggle(window: Window, table: Table, c: int) -> None:
     table.chosen[c] = not table.chosen[c]
     toggled[depth] = c
     table.count[DEPTH] += 1
-    table.count[WORK] += depth + 8
 
 
-@compiled
+@compiled_inner
 def revert(table: Table) -> None:
     """Give up the stacked toggles."""
     for level in range(table.count[DEPTH]):
         table.chosen[table.toggled[level]] ^= True
     table.count[DEPTH] = 0
-    _copy(table.score, table.base_score)
-    _copy(table.norm, table.base_norm)
+    copy_into(table.score, table.base_score)
+    copy_into(table.norm, table.base_norm)
     if table.count[N_ROWS] + MAX_DEPTH > len(table.rows):
         # The next trial could overflow the cache.
         for row in range(table.count[N_CHOSEN], table.count[N_ROWS]):
@@ -130,7 +119,7 @@ def revert(table: Table) -> None:
         table.count[N_ROWS] = table.count[N_CHOSEN]
 
 
-@compiled
+@compiled_inner
 def commit(table: Table) -> None:
     """Make the stacked toggles part of the base."""
     rows, owner, stack, n_kept = table.rows, table.owner, table.stack, 0
@@ -145,18 +134,17 @@ def commit(table: Table) -> None:
                 break
             c = owner[n_kept] = owner[last]
             table.row_of[c] = n_kept
-            _copy(rows[n_kept], rows[last])
+            copy_into(rows[n_kept], rows[last])
         for band in range(len(table.score)):
             for level in range(table.count[DEPTH]):
                 _sweep(rows[n_kept, band], c, stack[level, band], table.toggled[level])
         n_kept += 1
-    table.count[WORK] += n_kept * table.count[DEPTH]
     table.count[DEPTH], table.count[N_CHOSEN], table.count[N_ROWS] = 0, n_kept, n_kept
-    _copy(table.base_score, table.score)
-    _copy(table.base_norm, table.norm)
+    copy_into(table.base_score, table.score)
+    copy_into(table.base_norm, table.norm)
 
 
-@compiled
+@compiled_inner
 def _sweep(row: np.ndarray, c: int, pivot_row: np.ndarray, k: int) -> None:
     """Update the row of step ``c`` for the toggle of step ``k``."""
     pivot = pivot_row[k]
@@ -170,7 +158,7 @@ def _sweep(row: np.ndarray, c: int, pivot_row: np.ndarray, k: int) -> None:
         row[k] = factor * np.sign(pivot)
 
 
-@compiled
+@compiled_inner
 def _base_row(window: Window, table: Table, c: int) -> int:
     """Where the base keeps the row of step ``c``, which is computed if need be."""
     if table.row_of[c] >= 0:
@@ -179,7 +167,7 @@ def _base_row(window: Window, table: Table, c: int) -> int:
     new = table.count[N_ROWS]
     table.count[N_ROWS] += 1
     owner[new], table.row_of[c] = c, new
-    steps, sizes = np.empty(n_chosen + 1, np.int64), np.empty(n_chosen + 1)
+    steps, sizes = table.steps[: n_chosen + 1], table.sizes[: n_chosen + 1]
     for band in range(len(table.score)):
         for i in range(n_chosen):
             steps[i], sizes[i] = owner[i], -table.rows[i, band, c]
@@ -188,13 +176,4 @@ def _base_row(window: Window, table: Table, c: int) -> int:
         project_step(window, band, steps, sizes, row)
         for i in range(n_chosen):
             row[steps[i]] = -sizes[i]
-    table.count[WORK] += 2 * len(window.counts)
     return new
-
-
-@compiled
-def _copy(out: np.ndarray, source: np.ndarray) -> None:
-    """``out[:] = source``, which Numba would do an element at a time."""
-    for band in range(out.shape[0]):
-        for i in range(out.shape[1]):
-            out[band, i] = source[band, i]

@@ -12,7 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .kernels import add_product, compiled, dot, padded
+from .kernels import (
+    add_product,
+    add_scaled,
+    aligned_empty,
+    compiled,
+    compiled_inner,
+    dot,
+    padded,
+    padded_dot,
+)
 from .objective import Fronts, Objective, cholesky
 from .simd import LANES, load, spread, store, zeros
 
@@ -24,16 +33,16 @@ class Window(NamedTuple):
 
     components: np.ndarray  # (slot,): those seen in the stretch
     width: int  # exposures, rounded up to whole vectors
-    design: np.ndarray  # (band, width / LANES, slot, detector, LANES)
+    design: np.ndarray  # (band, width / LANES, slot, detector, LANES); detectors in fours
     after: np.ndarray  # (band, size, size): the backward front
     whitener: np.ndarray  # (band, size, size): inverse Cholesky factor for the first fluxes
     overlap: np.ndarray  # (band, candidate, size): each step with the whitened first fluxes
     link: np.ndarray  # (band, slot)
     score: np.ndarray  # (band, candidate): each step times the residuals of no change point
     norm: np.ndarray  # (band, candidate): the normal matrix's diagonal
-    spread: np.ndarray
+    information: np.ndarray  # (band, candidate): in the component's exposures from here to the end
     level: np.ndarray  # (slot, width): scratch
-    counts: np.ndarray  # (detector, LANES): scratch
+    vectors: np.ndarray  # (2, size): scratch
 
 
 @compiled
@@ -47,21 +56,23 @@ def open_window(objective: Objective, before: Fronts, after: Fronts, lo: int, hi
         if objective.rank[hi, j] > objective.rank[lo, j]:
             components[n_slots], slot[j] = j, n_slots
             n_slots += 1
-    width = padded(hi - lo)
+    width, n_rows = padded(hi - lo), -(-n_detectors // 4) * 4
+    n_design = n_bands * width * n_slots * n_rows
     window = Window(
         components[:n_slots],
         width,
-        np.zeros((n_bands, width // LANES, n_slots, n_detectors, LANES)),
+        aligned_empty(n_design).reshape(n_bands, width // LANES, n_slots, n_rows, LANES),
         after.matrix,
         np.zeros((n_bands, size, size)),
         np.empty((n_bands, n_slots * width, size)),
         np.empty((n_bands, n_slots)),
         np.empty((n_bands, n_slots * width)),
         np.empty((n_bands, n_slots * width)),
-        np.zeros(n_slots * width),
-        np.empty((n_slots, width)),
-        np.empty((n_detectors, LANES)),
+        np.empty((n_bands, n_slots * width)),
+        aligned_empty(n_slots * width).reshape(n_slots, width),
+        np.empty((2, size)),
     )
+    window.design.fill(0.0)
     for band in range(n_bands):
         _fill_band(objective, window, before.matrix[band], band, slot, lo, hi)
     return window
@@ -125,16 +136,6 @@ def _fill_band(
                 value = transposed[s, d] = blocks[t, d, s]
                 score[s] += value * blocks[t, d, n_slots]
                 norm[s] += value * value
-        for s in range(n_slots):
-            a = b = 0.0
-            for d in range(n_detectors):
-                a += transposed[s, d] ** 2
-                b += transposed[s, d]
-            window.spread[s * width + t] = (
-                (window.spread[s * width + t + 1] if t + 1 < width else 0.0)
-                + a
-                - (0.9 * b * b / n_detectors if components[s] < n - 1 else 0.0)
-            )
         whitened.fill(0.0)
         add_product(whitened, transposed, rows, n_slots, n_detectors, n)
         add_product(overlap, blocks[t], whitened, n_detectors, n_slots, n)
@@ -144,11 +145,11 @@ def _fill_band(
                 value = window.overlap[band, c, k] = overlap[s, k]
                 explained += value * first_score[k]
                 absorbed += value * value
-            window.score[band, c] = score[s] - explained
+            window.score[band, c], window.information[band, c] = score[s] - explained, norm[s]
             window.norm[band, c] = max(norm[s] - absorbed, window.link[band, s])
 
 
-@compiled
+@compiled_inner
 def _invert_transposed(lower: np.ndarray, n: int, out: np.ndarray) -> None:
     for j in range(n):
         out[j, j] = 1.0 / lower[j, j]
@@ -156,26 +157,22 @@ def _invert_transposed(lower: np.ndarray, n: int, out: np.ndarray) -> None:
             out[j, i] = -dot(lower[i, j:i], out[j, j:i]) / lower[i, i]
 
 
-@compiled
+@compiled_inner
 def project_step(
     window: Window, band: int, steps: np.ndarray, sizes: np.ndarray, out: np.ndarray
 ) -> None:
     """The normal matrix, without its prior, times a vector that is ``sizes`` at ``steps``."""
-    components, width, level, counts = window.components, window.width, window.level, window.counts
-    design, after, whitener = window.design[band], window.after[band], window.whitener[band]
-    overlap = window.overlap[band]
-    n_slots, n_detectors, size = len(components), len(counts), len(after)
+    components, width, level = window.components, window.width, window.level
+    after, whitener, overlap = window.after[band], window.whitener[band], window.overlap[band]
+    n_slots, size = len(components), len(after)
 
     # The first fluxes follow the steps, as their best fit does.
-    whitened, last = np.zeros(size), np.zeros(size)
+    whitened, last = window.vectors[0], window.vectors[1]
+    whitened[:] = 0.0
     for i in range(len(steps)):
-        for k in range(size):
-            whitened[k] -= sizes[i] * overlap[steps[i], k]
+        add_scaled(whitened, -sizes[i], overlap[steps[i]])
     for j in range(size):
-        total = 0.0
-        for k in range(size):
-            total += whitener[j, k] * whitened[k]
-        last[j] = total
+        last[j] = padded_dot(whitener, j, whitened, j)
     for s in range(n_slots):
         first = spread(last, components[s])
         for t in range(0, width, LANES):
@@ -183,32 +180,35 @@ def project_step(
     for i in range(len(steps)):
         s = steps[i] // width
         last[components[s]] += sizes[i]
-        for t in range(steps[i] - s * width, width):
+        for t in range(np.uint64(steps[i] - s * width), np.uint64(width)):
             level[s, t] += sizes[i]
 
-    stride = n_detectors * LANES
-    for t in range(0, width, LANES):
-        block = t * n_slots * n_detectors
-        for d in range(0, stride, LANES):
-            even = odd = zeros()
-            for s in range(0, n_slots - 1, 2):
-                even += load(design, block + s * stride + d) * load(level, s * width + t)
-                odd += load(design, block + (s + 1) * stride + d) * load(level, (s + 1) * width + t)
-            if n_slots % 2:
-                s = n_slots - 1
-                even += load(design, block + s * stride + d) * load(level, s * width + t)
-            store(counts, d, even + odd)
-        for s in range(n_slots):
-            product = zeros()
-            for d in range(0, stride, LANES):
-                product += load(design, block + s * stride + d) * load(counts, d)
-            store(out, s * width + t, product)
-
+    _gram_times_levels(window.design[band], level, out)
     for s in range(n_slots):
-        total = 0.0
-        for k in range(size):
-            total += after[components[s], k] * last[k]
+        total = padded_dot(after, components[s], last, 0)
         for t in range(width):
             c = np.uint64((s + 1) * width - 1 - t)
             total += out[c]
             out[c] = total
+
+
+@compiled_inner
+def _gram_times_levels(design: np.ndarray, level: np.ndarray, out: np.ndarray) -> None:
+    """For each exposure, the design's transpose times the counts of ``level``."""
+    n_slots, width = level.shape
+    stride = design.shape[2] * LANES
+    for t in range(0, width, LANES):
+        block = t * n_slots * design.shape[2]
+        for d in range(0, stride, 4 * LANES):
+            s0 = s1 = s2 = s3 = zeros()
+            for s in range(n_slots):
+                at, flux = block + s * stride + d, load(level, s * width + t)
+                s0 += load(design, at) * flux
+                s1 += load(design, at + LANES) * flux
+                s2 += load(design, at + 2 * LANES) * flux
+                s3 += load(design, at + 3 * LANES) * flux
+            for s in range(n_slots):
+                at, place = block + s * stride + d, s * width + t
+                product = load(design, at) * s0 + load(design, at + LANES) * s1
+                product += load(design, at + 2 * LANES) * s2 + load(design, at + 3 * LANES) * s3
+                store(out, place, product + load(out, place) if d else product)
