@@ -89,7 +89,7 @@ class Assembly:
         """One less the chance that a steady source looks as variable, for each component."""
         if self.group.interrupted:
             return np.full(len(self.names), np.nan)
-        return variability_probability([fit.solution for fit in self.group.fits])
+        return variability_probability([fit.solution for fit in self.group.fits], [len(self.names)])
 
     @cached_property
     def components(self) -> np.ndarray:

@@ -1,0 +1,37 @@
+"""The simulated fields of ``../shared/fields.py``, for the scripts that time the search."""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from gammapy_spiseg.core import segment
+
+sys.dont_write_bytecode = True
+sys.path.insert(0, str(Path(__file__).resolve().parents[3] / "shared"))
+import fields
+
+make_field, score, CRAB = fields.make_field, fields.score, fields.CRAB
+
+
+def timed(function, *arguments, repeat=1, **options):
+    """The result, and the shortest wall-clock time."""
+    times = []
+    for _ in range(repeat):
+        start = time.perf_counter()
+        result = function(*arguments, **options)
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def search(field, **options):
+    """The chi2 cost at the field's BIC penalty on two threads, unless told otherwise."""
+    options = {"penalty": field.penalty, "background": [-1], "n_jobs": 2, **options}
+    return segment(field.counts, field.design, field.sigma, **options)
+
+
+def time_unit(field):
+    """The time of a sparse LU fit with no change point."""
+    repeat = 5 if field.counts.size < 10**5 else 2
+    return timed(score, field, np.zeros(field.truth.shape, bool), repeat=repeat)[1]
