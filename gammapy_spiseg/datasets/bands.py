@@ -15,12 +15,21 @@ from .background import SPIBackground, pattern_groups, unit_background
 from .evaluator import Column, Evaluator
 from .templates import point_direction
 
-__all__ = ["Band", "to_kev"]
+__all__ = ["Band", "nearest_edges", "to_kev"]
 
 
 def to_kev(energy: Any) -> np.ndarray:
     """Energies, or an axis's edges, as floats in keV, which plain numbers are taken to be."""
     return np.asarray(u.Quantity(getattr(energy, "edges", energy), "keV").value, dtype=float)
+
+
+def nearest_edges(edges: np.ndarray, energy_min: Any, energy_max: Any) -> np.ndarray:
+    """The ``edges`` (keV) from the one nearest to one energy to that nearest to the other."""
+    first, last = (
+        default if energy is None else np.abs(np.log(edges / max(to_kev(energy), 1e-3))).argmin()
+        for energy, default in ((energy_min, 0), (energy_max, len(edges) - 1))
+    )
+    return edges[first : last + 1]
 
 
 class Band:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import hashlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -23,21 +22,22 @@ from gammapy.utils.scripts import make_name, make_path
 from ..core.model import CountsModel
 from ..instrument import Response
 from ..io.calibration import read_response
-from ..io.names import file_stems, match_name
+from ..io.names import match_name
 from ..io.observation import Observation
 from ..io.osa import read_osa
-from ..io.selection import select
+from ..io.selection import check_option_names, select
+from ..io.times import to_time
 from . import plots, summary
 from .background import SPIBackground, background_notes, bind
-from .bands import Band, to_kev
+from .bands import Band, nearest_edges, to_kev
 from .evaluator import Column, Evaluator
 from .fitting import FitState, Messages
 from .likelihood import STAT_TYPE
 from .maps import make_geom, make_gti, to_array
-from .pieces import Piece, cut, joined_bins, joined_piece, merged_models, rebinned_mask
+from .pieces import Piece, check_alike, cut, joined_bins, joined_piece, merged_models, rebinned_mask
 from .roles import FitHistory, not_replaced, sky_models
-from .storage import is_dataset_file, read_dataset, write_dataset
-from .times import parse_time_bins, to_time
+from .storage import file_name, is_dataset_file, read_datasets, write_dataset
+from .times import parse_time_bins
 
 __all__ = ["SPIDataset"]
 
@@ -126,31 +126,22 @@ class SPIDataset(Dataset):
         **selection
             As for `select`.
         """
+        check_option_names(selection)
         given = [path] if isinstance(path, str | os.PathLike) else list(path)
         paths = [make_path(each) for each in given]
-        own = [each for each in paths if is_dataset_file(each)]
-        groups = [each for each in paths if each not in own]
-        edges = None if channel_edges is None else to_kev(channel_edges)
-        if not own:
-            # The cuts come first: the response need only hold for what is left.
-            data = read_osa(groups, channel_edges=edges)
-            data = data if energy_edges is None else data.rebin(to_kev(energy_edges))
-            data = select(data, **selection) if selection else data
-            return cls(data, response=response, background=background, name=name)
-
-        parts = [read_dataset(cls, each, response) for each in own]
-        if background is not None:
-            for part in parts:
-                part.background = None
-        if groups:
-            settings: Any = {"response": parts[0].response, "background": parts[0].background}
-            parts.append(cls(read_osa(groups, channel_edges=edges), **settings))
-        dataset = parts[0] if len(parts) == 1 else cls.join(parts)
-        dataset._names = (name or dataset.name, *dataset._names[1:])
-        dataset = dataset if energy_edges is None else dataset.resample_energy(energy_edges)
-        dataset = dataset.select(**selection) if selection else dataset
-        dataset.background = background or dataset.background
-        return dataset
+        channels = None if channel_edges is None else to_kev(channel_edges)
+        if any(map(is_dataset_file, paths)):
+            dataset = read_datasets(cls, paths, channels, response, background is None)
+            dataset = dataset if energy_edges is None else dataset.resample_energy(energy_edges)
+            dataset = dataset.select(**selection) if selection else dataset
+            dataset._names = (name or dataset.name, *dataset._names[1:])
+            dataset.background = background or dataset.background
+            return dataset
+        # The cuts come first: the response need only hold for what is left.
+        data = read_osa(paths, channel_edges=channels)
+        data = data if energy_edges is None else data.rebin(to_kev(energy_edges))
+        data = select(data, **selection) if selection else data
+        return cls(data, response=response, background=background, name=name)
 
     def write(self, filename: PathLike, overwrite: bool = False, checksum: bool = False) -> None:
         """Write a FITS file with all but the `models`, which Gammapy keeps in YAML.
@@ -167,10 +158,7 @@ class SPIDataset(Dataset):
 
     def to_dict(self) -> dict[str, Any]:
         """The entry that `~gammapy.datasets.Datasets.write` puts in its YAML file."""
-        (stem,) = file_stems([self.name])
-        if stem != self.name:
-            stem += "-" + hashlib.sha256(self.name.encode()).hexdigest()[:8]
-        return {"name": self.name, "type": self.tag, "filename": f"{stem}.fits"}
+        return {"name": self.name, "type": self.tag, "filename": file_name(self.name)}
 
     @classmethod
     def from_dict(
@@ -421,17 +409,20 @@ class SPIDataset(Dataset):
         new._names, new.models = (make_name(name),), None
         return copy.deepcopy(new)
 
-    def select(self, **selection: Any) -> Self:
+    def select(self, *, name: str | None = None, **selection: Any) -> Self:
         """A dataset of some of the pointings or detectors; `dropped` says why the others went.
 
         Parameters
         ----------
+        name : str, optional
+            Default is this dataset's.
         **selection
             Any of ``time_min``, ``time_max``, ``revolutions``, ``include``, ``exclude``,
             ``detectors``, ``region``, ``orbit_margins`` and ``max_background``.
         """
+        check_option_names(selection)
         old, kept = self.observation, select(self.observation, **selection)
-        new = self._derive(Evaluator(kept, self.response))
+        new = self._derive(Evaluator(kept, self.response), name)
         new._piece = None
         if self._mask_fit is not None:
             rows = np.isin(old.pointings["tstart"], kept.pointings["tstart"])
@@ -451,17 +442,11 @@ class SPIDataset(Dataset):
     def slice_by_energy(
         self, energy_min: Any = None, energy_max: Any = None, name: str | None = None
     ) -> Self:
-        """A dataset of the channels between the edges nearest to these, as in Gammapy."""
-        edges = self.observation.energy_edges
-        first, last = (
-            default
-            if energy is None
-            else np.abs(np.log(edges / max(to_kev(energy), 1e-3))).argmin()
-            for energy, default in ((energy_min, 0), (energy_max, len(edges) - 1))
-        )
-        if last <= first:
+        """A dataset of the channels between the edges nearest to these, with a new name."""
+        edges = nearest_edges(self.observation.energy_edges, energy_min, energy_max)
+        if len(edges) < 2:
             raise ValueError(f"dataset {self.name!r}: no channel in {energy_min} to {energy_max}")
-        return self.resample_energy(edges[first : last + 1], name=name)
+        return self.resample_energy(edges, name=make_name(name))
 
     def to_image(self, name: str | None = None) -> Self:
         """A dataset of one band, from the first channel in the `mask` to the last."""
@@ -479,8 +464,8 @@ class SPIDataset(Dataset):
         Parameters
         ----------
         time_intervals : intervals, `~astropy.units.Quantity` or "exposure"
-            Pairs of times, a GTI, a light curve (for its bins) or a duration. An exposure goes
-            to the interval that holds its middle. Intervals without one give no dataset.
+            Pairs of times, edges, a GTI, a light curve (for its bins) or a duration. An exposure
+            goes to the interval that holds its middle. Intervals without one give no dataset.
         """
         whole, mask, rows = self._evaluator, self._mask, np.arange(len(self.observation))
         if self._piece is not None:
@@ -505,19 +490,7 @@ class SPIDataset(Dataset):
         are dropped.
         """
         parts = list(datasets)
-        if not parts:
-            raise ValueError("no dataset to join")
-        first = parts[0]
-        for part in parts:
-            if not isinstance(part, SPIDataset):
-                raise ValueError(f"dataset {part.name!r} is not an SPIDataset")
-            if (part.response.to_dict(), part.background) != (
-                first.response.to_dict(),
-                first.background,
-            ):
-                raise ValueError(
-                    f"datasets {first.name!r} and {part.name!r} differ in response or background"
-                )
+        first = check_alike(parts, SPIDataset)
         observation = Observation.join([replace(p.observation, valid=p._mask) for p in parts])
         new = first._derive(Evaluator(observation, first.response))
         new._names = tuple(

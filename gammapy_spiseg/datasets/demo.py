@@ -8,9 +8,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from ..io.catalog import point_source
+from ..io.times import to_time
 from .dataset import SPIDataset
 from .simulate import dither_pointings, simulate_dataset
-from .times import to_time
 
 __all__ = ["demo_dataset", "demo_fluxes"]
 

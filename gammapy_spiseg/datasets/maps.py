@@ -11,7 +11,7 @@ from gammapy.data import GTI
 from gammapy.maps import LabelMapAxis, Map, MapAxis, RegionGeom
 
 from ..io.observation import Observation
-from .times import to_time
+from ..io.times import to_time
 
 __all__ = ["make_geom", "make_gti", "to_array"]
 

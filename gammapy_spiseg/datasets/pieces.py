@@ -7,15 +7,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
 from ..io.observation import Observation, dropped_table
 from .evaluator import Evaluator
-from .times import TimeBins, regular_intervals, to_intervals
+from .times import TimeBins, regular_intervals, to_duration, to_intervals
 
-__all__ = ["Piece", "cut", "joined_bins", "joined_piece", "merged_models", "rebinned_mask"]
+__all__ = [
+    "Piece",
+    "check_alike",
+    "cut",
+    "joined_bins",
+    "joined_piece",
+    "merged_models",
+    "rebinned_mask",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +61,8 @@ def cut(
     data, what = whole.observation, "time_intervals"
     if isinstance(intervals, str) and intervals == "exposure":
         bounds = np.column_stack([data.pointings["tstart"], data.pointings["tstop"]])
-    elif isinstance(intervals, u.Quantity):
-        bounds = regular_intervals(intervals, data, what)
+    elif (duration := to_duration(intervals, what)) is not None:
+        bounds = regular_intervals(duration, data)
     else:
         bounds = to_intervals(intervals, what)
     cuts, family = np.unique(bounds), uuid.uuid4().hex
@@ -72,6 +79,24 @@ def rebinned_mask(mask: np.ndarray, observation: Observation, edges: np.ndarray)
     """True for the bands all of whose channels are in ``mask``."""
     indices = observation.edge_indices(edges)
     return np.logical_and.reduceat(mask[..., : indices[-1]], indices[:-1], axis=2)
+
+
+def check_alike(parts: Sequence[Any], kind: type) -> Any:
+    """Refuse datasets that cannot be joined; return the first."""
+    if not parts:
+        raise ValueError("no dataset to join")
+    if strangers := [part for part in parts if not isinstance(part, kind)]:
+        raise ValueError(f"dataset {strangers[0].name!r} is not an {kind.__name__}")
+    first = parts[0]
+    for part in parts[1:]:
+        if (
+            part.response.to_dict() != first.response.to_dict()
+            or part.background != first.background
+        ):
+            raise ValueError(
+                f"datasets {first.name!r} and {part.name!r} differ in response or background"
+            )
+    return first
 
 
 def joined_bins(parts: Sequence[TimeBins]) -> TimeBins:

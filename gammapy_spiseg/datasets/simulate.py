@@ -18,11 +18,11 @@ from ..instrument.attitude import Attitude, sky_angles
 from ..instrument.detectors import N_DETECTORS, PITCH, POSITIONS, live_detectors
 from ..io.limits import check_limit
 from ..io.names import match_name
-from ..io.observation import DAY, POINTING_COLUMNS, Observation
+from ..io.observation import POINTING_COLUMNS, Observation
 from ..io.orbit import revolution_at, revolution_start
+from ..io.times import DAY, to_ijd
 from .dataset import SPIDataset
 from .evaluator import Evaluator
-from .times import to_ijd
 
 __all__ = ["dither_pointings", "simulate_dataset"]
 
@@ -68,7 +68,7 @@ def dither_pointings(
     days = u.Quantity(duration).to_value("d")
     if n_exposures < 1 or not 1 / DAY <= days <= 2:
         raise ValueError("a simulation needs at least one exposure, of between 1 s and 2 days")
-    tstart = _schedule(float(to_ijd(Time(start))), days, n_exposures)
+    tstart = _schedule(float(to_ijd(start, "start")), days, n_exposures)
     revolution = revolution_at(tstart).astype(int)
     number = np.arange(n_exposures) - np.searchsorted(revolution, revolution) + 1
     offsets = np.resize(_dither_offsets(dither), n_exposures)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from dataclasses import replace
@@ -17,7 +18,9 @@ from ..io.atomic import atomic_write
 from ..io.calibration import response_from_dict
 from ..io.fitsfile import is_fits, open_bytes, open_fits
 from ..io.limits import check_limit
+from ..io.names import file_stems
 from ..io.observation import Observation
+from ..io.osa import read_osa
 from .background import PatternTable, SPIBackground
 from .evaluator import Evaluator
 from .pieces import Piece
@@ -25,9 +28,17 @@ from .pieces import Piece
 if TYPE_CHECKING:
     from .dataset import SPIDataset
 
-__all__ = ["is_dataset_file", "read_dataset", "write_dataset"]
+__all__ = ["file_name", "is_dataset_file", "read_datasets", "write_dataset"]
 
 _CONTENT = "SPIDataset"
+
+
+def file_name(name: str) -> str:
+    """A safe file name for a dataset, different for each dataset name."""
+    (stem,) = file_stems([name])
+    if stem != name:
+        stem += "-" + hashlib.sha256(name.encode()).hexdigest()[:8]
+    return f"{stem}.fits"
 
 
 def is_dataset_file(path: str | os.PathLike[str]) -> bool:
@@ -65,7 +76,26 @@ def write_dataset(dataset: SPIDataset, path: Path, overwrite: bool, checksum: bo
         hdus.writeto(scratch, checksum=checksum)
 
 
-def read_dataset(cls: type[SPIDataset], path: str | os.PathLike[str], response: Any) -> SPIDataset:
+def read_datasets(
+    cls: type[SPIDataset],
+    paths: list[Path],
+    channel_edges: np.ndarray | None,
+    response: Any,
+    keep_background: bool,
+) -> SPIDataset:
+    """Join written datasets and any OSA groups, which take the first one's settings."""
+    own = [path for path in paths if is_dataset_file(path)]
+    parts = [_read_dataset(cls, path, response) for path in own]
+    if not keep_background:
+        for part in parts:
+            part.background = None
+    if groups := [path for path in paths if path not in own]:
+        data = read_osa(groups, channel_edges=channel_edges)
+        parts.append(cls(data, response=parts[0].response, background=parts[0].background))
+    return parts[0] if len(parts) == 1 else cls.join(parts)
+
+
+def _read_dataset(cls: type[SPIDataset], path: Path, response: Any) -> SPIDataset:
     """Read the file, with its own response unless another is given."""
     with open_fits(path) as hdus:
         data = Observation.from_hdulist(hdus, where=path)

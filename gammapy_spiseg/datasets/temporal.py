@@ -12,7 +12,8 @@ from gammapy.modeling.models import TemporalModel
 from numpy.typing import ArrayLike
 
 from ..io.fitsfile import check_version, stamp_version
-from .times import MJD_REFERENCE, to_ijd, to_intervals, to_time
+from ..io.times import MJDREF, to_ijd, to_time
+from .times import to_intervals
 
 __all__ = ["StepTemporalModel", "mean_norm"]
 
@@ -91,7 +92,7 @@ class StepTemporalModel(TemporalModel):
 
     def evaluate(self, time: Time | u.Quantity) -> u.Quantity:
         """The factor at these times; a quantity is an MJD in TT."""
-        return self(time if isinstance(time, Time) else to_time(time.to_value("d") - MJD_REFERENCE))
+        return self(time if isinstance(time, Time) else to_time(time.to_value("d") - MJDREF))
 
     def integral(self, t_min: Time, t_max: Time, **kwargs: Any) -> u.Quantity:
         """The exact integral over each interval, divided by the summed length of them all."""
@@ -107,7 +108,7 @@ class StepTemporalModel(TemporalModel):
     def to_dict(self, full_output: bool = False) -> dict[str, Any]:
         """The model for YAML, with its edges as MJD in TT."""
         data = super().to_dict(full_output)
-        start, stop = (self._bins + MJD_REFERENCE).T.tolist()
+        start, stop = (self._bins + MJDREF).T.tolist()
         data["temporal"].update(time_min=start, time_max=stop, norm=self._norm.tolist())
         stamp_version(data["temporal"])
         return data
@@ -124,7 +125,7 @@ class StepTemporalModel(TemporalModel):
         return cls(*edges, data["norm"])  # type: ignore[call-arg]
 
     def __str__(self) -> str:
-        start, stop = self._bins[[0, -1], [0, 1]] + MJD_REFERENCE
+        start, stop = self._bins[[0, -1], [0, 1]] + MJDREF
         return f"{self.tag[0]}: {len(self._norm)} steps over MJD {start:.3f}-{stop:.3f} (TT)"
 
 

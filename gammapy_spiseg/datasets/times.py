@@ -1,4 +1,4 @@
-"""Times as users give them, turned into IJD and into runs of exposures."""
+"""Time bins as users give them, turned into IJD and into runs of exposures."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
-from astropy.time import Time
+from astropy.time import TimeDelta
 from gammapy.data import GTI
 from gammapy.estimators import FluxPoints
 from gammapy.maps import TimeMapAxis
 
 from ..io.limits import check_limit
 from ..io.observation import Observation
+from ..io.times import to_ijd
 
 __all__ = [
     "BACKGROUND",
@@ -22,44 +23,34 @@ __all__ = [
     "bin_starts",
     "parse_time_bins",
     "regular_intervals",
-    "to_ijd",
+    "to_duration",
     "to_intervals",
-    "to_time",
 ]
 
 BACKGROUND = "background"
-MJD_REFERENCE = 51544.0
 
 # For each name: "exposure", or the IJD at which a new bin begins.
 TimeBins = dict[str, str | np.ndarray]
 
 
-def to_time(ijd: Any) -> Time:
-    """IJD as TT times."""
-    return Time(MJD_REFERENCE, np.asarray(ijd, dtype=float), format="mjd", scale="tt")
-
-
-def to_ijd(times: Any, what: str = "time") -> np.ndarray:
-    """IJD of times, ISO dates (UTC) or numbers (MJD in TT), in nested lists of any shape."""
-    if isinstance(times, Time):
-        tt = times.tt
-        return np.asarray((tt.jd1 - (2400000.5 + MJD_REFERENCE)) + tt.jd2)
-    try:
-        if isinstance(times, list | tuple):
-            return np.array([to_ijd(time, what) for time in times], dtype=float)
-        if np.asarray(times).dtype.kind in "USMO":
-            return to_ijd(Time(times), what)
-        ijd = np.asarray(times, dtype=float) - MJD_REFERENCE
-    except (TypeError, ValueError):
-        ijd = np.array(np.nan)
-    if not np.isfinite(ijd).all():
-        shown = " ".join(str(times).split())[:60]
-        raise ValueError(f"{what}: cannot read {shown!r} as times; give Time, ISO dates or MJD")
-    return ijd
+def to_duration(value: Any, what: str) -> u.Quantity | None:
+    """A quantity, a `~astropy.time.TimeDelta` or a text such as "6 h" in days; else None."""
+    if isinstance(value, TimeDelta):
+        value = value.to("d")
+    elif isinstance(value, str):
+        try:
+            value = u.Quantity(value)
+        except (TypeError, ValueError):
+            return None
+    if not isinstance(value, u.Quantity):
+        return None
+    if not (value.isscalar and value.unit.is_equivalent("d") and 0 < value.value < np.inf):
+        raise ValueError(f"{what}: a time scale must be one positive duration, not {value}")
+    return value.to("d")
 
 
 def to_intervals(intervals: Any, what: str) -> np.ndarray:
-    """Starts and stops (n, 2) in IJD, sorted, of any of Gammapy's ways to give intervals."""
+    """Starts and stops (n, 2) in IJD, sorted, of Gammapy's kinds of intervals, or of edges."""
     if isinstance(intervals, FluxPoints):
         if "time" not in intervals.geom.axes.names:
             raise ValueError(f"{what}: these flux points have no time axis")
@@ -73,7 +64,9 @@ def to_intervals(intervals: Any, what: str) -> np.ndarray:
             raise ValueError(f"{what}: a table of intervals needs columns time_min and time_max")
         bounds = to_ijd([intervals["time_min"], intervals["time_max"]], what).T
     else:
-        bounds = np.atleast_2d(to_ijd(intervals, what))
+        bounds = to_ijd(intervals, what)
+        if bounds.ndim == 1:
+            bounds = np.column_stack([bounds[:-1], bounds[1:]])
     if bounds.ndim != 2 or bounds.shape[1] != 2 or not len(bounds):
         raise ValueError(f"{what}: intervals must be one or more pairs of start and stop")
     bounds = bounds[np.argsort(bounds[:, 0])]
@@ -85,10 +78,8 @@ def to_intervals(intervals: Any, what: str) -> np.ndarray:
     return bounds
 
 
-def regular_intervals(duration: u.Quantity, observation: Observation, what: str) -> np.ndarray:
+def regular_intervals(duration: u.Quantity, observation: Observation) -> np.ndarray:
     """Those steps of one duration, (n, 2) in IJD, that hold the middle of an exposure."""
-    if not (duration.isscalar and duration.unit.is_equivalent("d") and 0 < duration.value < np.inf):
-        raise ValueError(f"{what}: a time scale must be one positive duration, not {duration}")
     days, start = duration.to_value("d"), observation.pointings["tstart"][0]
     return start + days * (np.unique((observation.ijd - start) // days)[:, None] + [0, 1])
 
@@ -103,6 +94,8 @@ def parse_time_bins(bins: Any, observation: Observation) -> TimeBins:
 
 
 def _parse(value: Any, observation: Observation, what: str) -> str | np.ndarray:
+    if (duration := to_duration(value, what)) is not None:
+        return regular_intervals(duration, observation)[1:, 0]
     if isinstance(value, str):
         if value not in ("constant", "exposure"):
             raise ValueError(
@@ -110,8 +103,6 @@ def _parse(value: Any, observation: Observation, what: str) -> str | np.ndarray:
                 f"intervals, not {value!r}"
             )
         return value if value == "exposure" else np.empty(0)
-    if isinstance(value, u.Quantity):
-        return regular_intervals(value, observation, what)[1:, 0]
     if isinstance(value, FluxPoints | GTI | TimeMapAxis | Table):
         return np.unique(to_intervals(value, what))
     return np.unique(to_ijd(value, what))

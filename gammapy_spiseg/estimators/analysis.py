@@ -15,7 +15,8 @@ from astropy import units as u
 from .._version import __version__
 from ..core.model import CountsModel
 from ..datasets import SPIDataset
-from ..datasets.times import BACKGROUND, to_ijd
+from ..datasets.times import BACKGROUND
+from ..io.times import to_ijd
 from .assembly import Assembly
 from .band import BandResult, band_label
 from .binning import earlier_times, parse_rule
@@ -49,6 +50,7 @@ class Analysis:
         self.notes[:0] = self.dataset.notes
         self.catalog, self.sources = self.dataset.sources, self.dataset.sources_in_view
         self.names = [source.name for source in self.sources]
+        self._usable_channels = self.dataset.mask.data.any(axis=(0, 1, 3, 4))
         self.bands = self._energy_bands()
 
     def say(self, notes: Iterable[str], level: int = logging.WARNING) -> None:
@@ -81,15 +83,25 @@ class Analysis:
         """The bands (n, 2) in keV, on the channels' own edges."""
         data = self.dataset.observation
         if self.options.energy_edges is None:
-            bands = _default_band(data.energy_edges, self.dataset.mask.data.any(axis=(0, 1, 3, 4)))
+            bands = _default_band(data.energy_edges, self._usable_channels)
             self.say([f"no energy_edges were given; took {band_label(*bands[0])}"], logging.INFO)
         else:
             bands = energy_bands(self.options.energy_edges)
         bands = data.energy_edges[[data.edge_indices(band) for band in bands]]
         for band in bands:
             caveats = self.dataset.response.notes(band, data.detectors)
-            self.say(filter(None, [data.noise_warning(*band), *caveats]))
+            self.say(filter(None, [data.noise_warning(*band), *caveats, self._masked_note(band)]))
         return bands
+
+    def _masked_note(self, band: np.ndarray) -> str | None:
+        data = self.dataset.observation
+        usable = self._usable_channels[slice(*data.edge_indices(band))]
+        if usable.all() or not usable.any():
+            return None
+        return (
+            f"{band_label(*band)}: {np.sum(~usable)} of its {usable.size} channels are masked, so "
+            "the fluxes are extrapolated to the whole band with each source's assumed spectrum"
+        )
 
     def chosen_source(self) -> str:
         """The name of the estimator's ``source``, which must be in view."""
@@ -160,9 +172,17 @@ class Analysis:
         if (outside := np.flatnonzero(plan.outside[:, :-1].any(axis=0))).size:
             who = listed([self.names[j] for j in outside])
             self.say([f"exposures between the intervals get bins flagged 'outside', for {who}"])
-        for j, times in enumerate(self._spread(self.options.change_points or {}, [])):
-            plan.force(j, np.ravel(to_ijd(times)))
+        self._add_change_points(plan)
         return plan
+
+    def _add_change_points(self, plan: Plan) -> None:
+        first, last = self.dataset.observation.ijd[[0, -1]]
+        given = self._spread(self.options.change_points or {}, [])
+        for j, name in enumerate([*self.names, BACKGROUND]):
+            times = np.ravel(to_ijd(given[j]))
+            plan.force(j, times)
+            if idle := np.count_nonzero((times <= first) | (times > last)):
+                self.say([f"{name}: {idle} change point(s) lie outside the data, and do nothing"])
 
     def _rules(self) -> tuple[list[Any], list[bool]]:
         """Each component's rule for bins, and whether it was given by name."""

@@ -7,9 +7,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from astropy import units as u
 
-from ..datasets.times import to_intervals
+from ..datasets.times import to_duration, to_intervals
 from .result import FieldResult
 
 __all__ = ["earlier_times", "parse_rule"]
@@ -25,18 +24,14 @@ def parse_rule(what: str, rule: Any) -> Any:
         return FieldResult.read(rule)
     if isinstance(rule, str) and rule in _WORDS:
         return rule
-    if not isinstance(rule, str | u.Quantity | int | float | None):
-        return to_intervals(rule, what)
-    try:
-        scale = u.Quantity(rule).to("d")
-    except (TypeError, ValueError):
-        scale = np.nan * u.d
-    if not (scale.isscalar and 0 < scale.value < np.inf):
+    if (duration := to_duration(rule, what)) is not None:
+        return duration
+    if isinstance(rule, str | int | float | None):
         raise ValueError(
             f"{what} must be {', '.join(_WORDS)}, a duration such as '6 h', time intervals or "
-            f"an earlier result, not {rule!r}"
+            f"an earlier result (or its pathlib.Path), not {rule!r}"
         )
-    return scale
+    return to_intervals(rule, what)
 
 
 def earlier_times(field: FieldResult, name: str | None, bands: np.ndarray) -> np.ndarray | None:

@@ -14,8 +14,8 @@ from gammapy.estimators import FluxPoints
 from gammapy.maps import MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
 from gammapy.modeling.models import SkyModel
 
-from ..datasets.times import to_time
 from ..io.exports.curve import Curve
+from ..io.times import to_time
 
 __all__ = ["FLUX_UNIT", "spectrum_points", "stack_bands", "to_flux_points", "to_time_series"]
 

@@ -66,7 +66,9 @@ class ExternalBins:
         """Match curves to the ``catalog``, and cut those of ``names``, seen in (N, K)."""
         reading, cutting = split_options(options)
         positions = np.column_stack([catalog["ra"], catalog["dec"]])
-        curves, remarks = match_curves(external, catalog["name"].tolist(), positions, **reading)
+        curves, remarks = match_curves(
+            external, catalog["name"].tolist(), positions, wanted=names, **reading
+        )
         blocks, mapped = {}, {}
         for j, name in enumerate(names):
             rows = np.flatnonzero(seen[:, j])

@@ -12,7 +12,7 @@ from gammapy.estimators import Estimator, FluxPoints
 
 from ..core.counting import given_errors
 from ..datasets import SPIDataset
-from ..datasets.times import to_ijd
+from ..io.times import to_ijd
 from .analysis import Analysis
 from .binning import parse_rule
 from .image import split_options
@@ -38,7 +38,7 @@ class LightCurveSegmentationEstimator(Estimator):
     source : str, int or `~astropy.coordinates.SkyCoord`, optional
         The source that `run` gives: its name, its index in the dataset's models, or its
         position. It may be left out if only one is in view.
-    energy_edges : `~astropy.units.Quantity`, optional
+    energy_edges : `~astropy.units.Quantity` or `~gammapy.maps.MapAxis`, optional
         Edges (n + 1,) or bands (n, 2), which may have gaps or overlap. All must be channel
         edges. Default is one band of the channels below 400 keV, where electronic noise begins.
     method : {"joint", "greedy", "image"}, optional
@@ -51,12 +51,12 @@ class LightCurveSegmentationEstimator(Estimator):
         The chance that a steady source is split. Default is 0.01.
     binning : rule or dict, optional
         A rule is ``"search"`` (the default), ``"constant"``, ``"exposure"``, a duration, time
-        intervals, or an earlier `FieldResult` or its `~pathlib.Path`, whose bins are kept. The
-        background is searched unless it is named, or the default rule is an earlier result.
+        intervals or their edges, or an earlier `FieldResult` or its `~pathlib.Path`, whose bins
+        are kept. The background is searched unless it is named, or the default rule is a result.
     min_length : int or dict, optional
         The fewest exposures in a bin that the search makes. Default is 1.
     change_points : dict, optional
-        Times at which a source must begin a new bin: `~astropy.time.Time`, ISO dates or MJD (TT).
+        When a source must begin a new bin: `~astropy.time.Time`, ISO dates (UTC) or MJD (TT).
     start_from : `FieldResult` or path-like, optional
         Start the search from these bins, as when data have been added.
     shared_bins : bool, optional

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
-from astropy.time import Time
+from astropy.time import Time, TimeDelta
 
 __all__ = ["check_choice", "check_each", "check_number", "energy_bands", "plain"]
 
@@ -41,9 +41,9 @@ def check_each(name: str, option: Any, check: Callable[[str, Any], object]) -> N
 
 
 def energy_bands(energy_edges: Any) -> np.ndarray:
-    """Bands (n, 2) in keV, from edges (n + 1,) or bands (n, 2) with a unit."""
+    """Bands (n, 2) in keV, from edges (n + 1,) or bands (n, 2) with a unit, or an axis."""
     try:
-        edges = u.Quantity(energy_edges).to_value("keV")
+        edges = u.Quantity(getattr(energy_edges, "edges", energy_edges)).to_value("keV")
     except (TypeError, ValueError):
         raise ValueError("energy_edges needs a unit, as in [50, 122.5] * u.keV") from None
     bands = np.column_stack([edges[:-1], edges[1:]]) if np.ndim(edges) == 1 else np.array(edges)
@@ -58,6 +58,8 @@ def energy_bands(energy_edges: Any) -> np.ndarray:
 
 def plain(value: Any) -> Any:
     """An option as JSON can hold it; large objects are named by their kind."""
+    if isinstance(value, TimeDelta):
+        return plain(value.to("d"))
     if isinstance(value, u.Quantity):
         return f"{value.value.tolist()} {value.unit}"
     if isinstance(value, Time):

@@ -13,6 +13,7 @@ from astropy import units as u
 from gammapy.modeling.models import SkyModel
 
 from ..core.counting import CountsFit, fit_counts
+from ..datasets.evaluator import Evaluator
 from ..io.exports.pha import Spectrum, write_pha
 from .fitting import LiveFit
 from .progress import progress_bar, reporting
@@ -34,6 +35,7 @@ def write_bin(
     data, model = dataset.observation, live.sources[j]
     true_edges, matrix = dataset.response.matrix(data.energy_edges)
     counts, error = np.full((2, matrix.shape[2]), np.nan)
+    evaluator = Evaluator(data, dataset.response)
     area = np.zeros(matrix.shape[1:])
     live_detectors = np.maximum(np.count_nonzero(data.livetime[rows], axis=1), 1)
     livetime = float(np.sum(data.livetime[rows].sum(axis=1) / live_detectors))
@@ -48,7 +50,7 @@ def write_bin(
         scale = unit_counts.sum()
         counts[c], error[c] = scale * fit.flux[b], scale * fit.error[b]
         # The flux is a weighted sum of counts, so its response is the same sum of responses.
-        terms = np.einsum("nd,ndb->b", weights, _shadows(live, model, edges, seen))
+        terms = np.einsum("nd,ndb->b", weights, _shadows(evaluator, model, edges, seen))
         area[:, c] = terms @ matrix[:, :, c] * scale / np.sum(weights * unit_counts) / livetime
     if np.isnan(counts).all():
         raise ValueError(f"{model.name}: the data do not determine this bin's flux in any channel")
@@ -69,6 +71,10 @@ def _channel_fits(live: LiveFit, band: int) -> Iterator[tuple[Any, CountsFit | N
 def _fit_channel(live: LiveFit, band: int, edges: Any, channel: int) -> CountsFit | None:
     """One channel on the bins and the data of a band."""
     whole = live.fits[band]
+    # A band of just this channel has been fitted already; a refit would stop a little elsewhere.
+    for own, fit in zip(live.bands, live.fits, strict=True):
+        if np.array_equal(own, edges) and np.array_equal(fit.starts[:, :-1], whole.starts[:, :-1]):
+            return fit
     # Response errors change with energy: take those of a band that holds the channel, if any.
     holding = np.flatnonzero((live.bands[:, 0] <= edges[0]) & (edges[1] <= live.bands[:, 1]))
     errors = live.fits[band if band in holding or not holding.size else holding[0]].response_errors
@@ -90,11 +96,11 @@ def _weights(fit: CountsFit, b: int) -> np.ndarray:
     return solution.problem.design.predict(np.append(column, 0.0)[solution.index]) / fit.sigma
 
 
-def _shadows(live: LiveFit, model: SkyModel, edges: Any, rows: np.ndarray) -> np.ndarray:
+def _shadows(evaluator: Evaluator, model: SkyModel, edges: Any, rows: np.ndarray) -> np.ndarray:
     """The response's terms for all of a source's flux, (n, D, n_basis)."""
     energy = np.sqrt(np.prod(edges)) if model.spatial_model.is_energy_dependent else None
-    terms = np.eye(live.dataset.response.n_basis)
-    shadows = live.dataset._evaluator.shadows(model, terms, energy, reuse=True)
+    terms = np.eye(evaluator.response.n_basis)
+    shadows = evaluator.shadows(model, terms, energy, reuse=True)
     return _in_rows(shadows.rows, shadows.values, rows)
 
 

@@ -10,6 +10,7 @@ from astropy import units as u
 
 from ..datasets.times import bin_starts, regular_intervals
 from ..io.observation import Observation
+from ..io.times import MJDREF
 
 __all__ = ["Plan"]
 
@@ -51,12 +52,18 @@ class Plan:
     def follow(self, j: int, rule: Any) -> None:
         """Give a component the bins of a word, a duration or intervals (n, 2) in IJD."""
         if isinstance(rule, u.Quantity):
-            self.keep(j, regular_intervals(rule, self.observation, "binning")[:, 0])
+            self.keep(j, regular_intervals(rule, self.observation)[:, 0])
         elif isinstance(rule, np.ndarray):
             # The source shines between the intervals too, so each such stretch needs a flux.
             edges = np.sort(rule.ravel())
             self.keep(j, edges)
             self.outside[:, j] = np.searchsorted(edges, self.observation.ijd, "right") % 2 == 0
+            if self.outside[:, j].all():
+                first, last = self.observation.ijd[[0, -1]] + MJDREF
+                raise ValueError(
+                    "binning: no exposure has its middle in the intervals; the data span "
+                    f"MJD {first:.2f}-{last:.2f}"
+                )
         elif rule != "search":
             self.starts[1:, j] = rule == "exposure"
             self.fixed[j] = True

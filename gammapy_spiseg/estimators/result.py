@@ -20,10 +20,11 @@ from gammapy.maps import WcsNDMap
 from gammapy.modeling.models import SkyModel, SpectralModel
 from scipy.stats import norm
 
-from ..datasets.times import BACKGROUND, to_time
+from ..datasets.times import BACKGROUND
 from ..io.exports.curve import Curve
 from ..io.exports.fluxpoints import write_ecsv, write_fits
 from ..io.exports.rate import write_rate
+from ..io.times import to_time
 from . import curves, image, pha, residuals, storage, tables
 from .band import BandResult
 from .sources import Source, SourceIndex
@@ -138,9 +139,9 @@ class FieldResult:
     def summary(self) -> Table:
         """A row for each source and band, with its mean flux, significance and flags.
 
-        The mean weights each bin by SPI's sensitivity to the source during it, whatever the
-        flux. Its error comes from the full covariance. ``variability`` is one minus the chance
-        that a steady source would look as variable.
+        The mean is not a time average: it weights each bin by SPI's sensitivity to the source
+        during it, whatever the flux. Its error comes from the full covariance. ``variability``
+        is one minus the chance that a steady source would look as variable.
         """
         parts = [tables.summary(self.sources, band) for band in self.bands]
         by_source = np.arange(len(self) * len(parts)).reshape(len(parts), -1).T.ravel()

@@ -13,9 +13,9 @@ from astropy.table import Table
 from gammapy.modeling.models import TemplateSpectralModel
 from scipy import sparse
 
-from ..datasets.times import to_ijd, to_time
 from ..io.exports.curve import time_keywords, write_hdus
 from ..io.fitsfile import check_version, open_fits, table_from_hdu, table_to_hdu
+from ..io.times import to_ijd, to_time
 from .band import BandResult
 from .options import plain
 

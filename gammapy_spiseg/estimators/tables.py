@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from astropy.table import Column, Table, hstack
 
-from ..datasets.times import to_time
+from ..io.times import to_time
 from .band import BandResult
 from .curves import FLUX_UNIT
 
@@ -13,6 +13,15 @@ __all__ = ["background_bins", "change_points", "hardness", "source_bins", "summa
 
 _UNITS = {"livetime": "s", "offset": "deg"}
 _LEAST_DENOMINATOR = 3.0
+_SUMMARY_COLUMNS = {
+    "n_exposures": "exposures that saw the source",
+    "flux": "mean photon flux, weighted by SPI's sensitivity to the source and not by time",
+    "flux_err": "statistical and systematic errors in quadrature, without that of the flux scale",
+    "flux_err_sys": "from the errors of the response",
+    "significance": "flux / flux_err",
+    "variability": "one minus the chance that a steady source looks as variable",
+    "spectrum": "the spectral shape that the flux assumes",
+}
 
 
 def summary(sources: Table, band: BandResult) -> Table:
@@ -20,7 +29,10 @@ def summary(sources: Table, band: BandResult) -> Table:
     head = sources["name", "ra", "dec"]
     head["energy_min"] = np.repeat(band.energy_min, len(head))
     head["energy_max"] = np.repeat(band.energy_max, len(head))
-    return hstack([head, _dressed(band._tables["sources"]), sources[["spectrum"]]])
+    table = hstack([head, _dressed(band._tables["sources"]), sources[["spectrum"]]])
+    for name, description in _SUMMARY_COLUMNS.items():
+        table[name].description = description
+    return table
 
 
 def source_bins(rows: Table) -> Table:

@@ -24,7 +24,7 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool = False) -> Itera
     overwrite : bool, optional
         Replace an existing file. Default is False, which raises `FileExistsError`.
     """
-    target = Path(path)
+    target = Path(path).expanduser()
     if target.is_dir():
         raise IsADirectoryError(f"{target}: is a folder, not a file")
     if target.exists() and not overwrite:

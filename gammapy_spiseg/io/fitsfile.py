@@ -53,7 +53,7 @@ _SIZE_KEYWORDS = (b"BITPIX", b"NAXIS", b"PCOUNT", b"GCOUNT")
 @contextmanager
 def open_bytes(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Open a file for reading, through gzip if its content is gzipped, whatever its name."""
-    file = Path(path)
+    file = Path(path).expanduser()
     if file.is_dir():
         raise IsADirectoryError(f"{file}: is a folder, not a file")
     if not file.exists():

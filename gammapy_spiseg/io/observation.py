@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 from ..instrument.attitude import Attitude
 from .fitsfile import check_version, stamp_version, table_from_hdu, table_to_hdu
 from .limits import check_limit
+from .times import DAY
 
 __all__ = ["Observation", "dropped_table"]
 
 log = logging.getLogger(__name__)
 
-DAY = 86400.0
 POINTING_COLUMNS = ("id", "revolution", "tstart", "tstop", "ra_x", "dec_x", "ra_z", "dec_z")
 
 _PER_POINTING = ("counts", "valid", "livetime", "tracer", "background_model")

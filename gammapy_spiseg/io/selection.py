@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import os
 import re
@@ -19,13 +20,13 @@ from regions import CircleSkyRegion, CompoundSkyRegion, PolygonSkyRegion, Region
 from .observation import Observation
 from .orbit import LAST_KNOWN_REVOLUTION, revolution_at
 from .text import read_text
+from .times import MJDREF, to_ijd
 
-__all__ = ["check_selection", "select"]
+__all__ = ["check_option_names", "check_selection", "select"]
 
 Numbers = int | str | Iterable[int | str]
 Ids = str | os.PathLike[str] | Iterable[str | int]
 
-_MJD_OF_IJD_ZERO = 51544.0
 # The background doubles over a solar cycle, so "high" is judged against the nearby revolutions.
 _NEARBY_REVOLUTIONS = 5
 
@@ -49,7 +50,7 @@ def select(
     ----------
     observation : Observation
     time_min, time_max : `~astropy.time.Time`, str or float, optional
-        Bounds on the middle of a pointing. A text is an ISO date and a number an MJD, in TT.
+        Bounds on the middle of a pointing. An ISO date is in UTC, and a number an MJD in TT.
     revolutions, detectors : int, str or list, optional
         The numbers to keep. A text may hold ranges, as in "43-45, 102".
     include, exclude : list of str, or path-like, optional
@@ -96,6 +97,7 @@ def select(
 
 def check_selection(**selection: Any) -> None:
     """Raise `ValueError` for options of `select` that are wrong whatever the data."""
+    check_option_names(selection)
     for option, value in selection.items():
         if value is None:
             continue
@@ -109,10 +111,17 @@ def check_selection(**selection: Any) -> None:
             _sky_region(value)
         elif option == "orbit_margins":
             _margins(value)
-        elif option == "max_background":
-            _multiple(value)
         else:
-            raise ValueError(f"{option!r} is not an option of the selection")
+            _multiple(value)
+
+
+def check_option_names(options: Iterable[str]) -> None:
+    """Refuse a name that is no option of `select`."""
+    known = list(inspect.signature(select).parameters)[1:]
+    if unknown := [option for option in options if option not in known]:
+        raise ValueError(
+            f"{unknown[0]!r} is not an option of the selection; choose from {', '.join(known)}"
+        )
 
 
 def _apply(observation: Observation, cuts: dict[str, np.ndarray]) -> Observation:
@@ -123,7 +132,7 @@ def _apply(observation: Observation, cuts: dict[str, np.ndarray]) -> Observation
     tally = ", ".join(f"{(reasons == cut).sum()} {cut}" for cut in cuts if cut in reasons)
     if not kept.any():
         table = observation.pointings
-        first, last = observation.ijd[[0, -1]] + _MJD_OF_IJD_ZERO
+        first, last = observation.ijd[[0, -1]] + MJDREF
         raise ValueError(
             f"{observation.label}: no pointing is left after the selection ({tally}); the data "
             f"span MJD {first:.2f}-{last:.2f}, revolutions "
@@ -134,16 +143,10 @@ def _apply(observation: Observation, cuts: dict[str, np.ndarray]) -> Observation
 
 
 def _ijd(time: Time | str | float, option: str) -> float:
-    try:
-        if not isinstance(time, Time):
-            is_mjd = not isinstance(time, str) or re.fullmatch(r"\s*[\d.]+\s*", time)
-            time = Time(float(time), format="mjd", scale="tt") if is_mjd else Time(time, scale="tt")
-        mjd = float(time.tt.mjd)
-    except (TypeError, ValueError):
-        raise ValueError(f"{option} must be one time, an ISO date or an MJD, not {time}") from None
-    if not 30000 < mjd < 100000:
-        raise ValueError(f"{option}: {mjd:g} is not an MJD of our era (MJD = IJD + 51544)")
-    return mjd - _MJD_OF_IJD_ZERO
+    ijd = to_ijd(time, option)
+    if ijd.ndim:
+        raise ValueError(f"{option} must be one time, not {ijd.size}")
+    return float(ijd)
 
 
 def _numbers(given: Numbers, option: str) -> list[int]:

@@ -12,7 +12,7 @@ from gammapy.modeling import Fit
 
 from gammapy_spiseg import point_source, simulate_dataset
 from gammapy_spiseg.datasets.simulate import dither_pointings
-from gammapy_spiseg.datasets.times import to_time
+from gammapy_spiseg.io.times import to_time
 
 
 def make_field(n_sources=120, n_exposures=1200, n_channels=10, seed=0):

@@ -188,3 +188,14 @@ def test_plots_show_the_residuals():
     assert figure.axes[0].get_xlabel() == "Exposure"
     assert "Exposures  : 30" in str(dataset)
     plt.close("all")
+
+
+def test_slices_and_named_selections_go_together_in_datasets():
+    dataset = field()
+    edges = dataset.counts.geom.axes["energy"].edges
+    slices = Datasets([dataset.slice_by_energy(*edges[:2]), dataset.slice_by_energy(edges[1])])
+    assert slices.stat_sum() == pytest.approx(dataset.stat_sum(), rel=1e-6)
+    assert dataset.select(detectors="1-18").name == dataset.name
+    assert dataset.select(detectors="1-18", name="outer").name == "outer"
+    with pytest.raises(ValueError, match=r"'tmin' is not an option .* time_min"):
+        dataset.select(tmin=53000)

@@ -1,7 +1,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.time import Time
+from astropy.time import Time, TimeDelta
 from gammapy.data import GTI
 from helpers.small_field import FLARE, PLACES, N, mid_mjd, pulls, small_field, true_fluxes
 from hypothesis import given
@@ -10,6 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
 from gammapy_spiseg.estimators.assembly import Bins
+from gammapy_spiseg.io.times import to_time
 
 
 def test_a_plain_rule_is_for_the_sources_only():
@@ -90,3 +91,40 @@ def test_bins_equal_a_plain_loop(data, n, k):
     assert list(zip(bins.component, bins.first, bins.last, bins.n_exposures, strict=True)) == [
         (j, rows[0], rows[-1], len(rows)) for (j, _), rows in expected.items()
     ]
+
+
+def test_one_date_cuts_selections_and_bins_at_the_same_exposure(dataset):
+    # 30 s after a pointing's middle in UTC; read as TT, it would be before it.
+    date = (to_time(dataset.observation.ijd[40]) + 30 * u.s).utc.isot
+    assert len(dataset.select(time_max=date).pointings) == 41
+    field = Estimator(binning="constant", change_points={"Steady": date}).run_field(dataset)
+    assert field.bins("Steady")["first"].tolist() == [0, 41]
+
+
+@pytest.mark.parametrize("duration", ["12 h", 0.5 * u.d, TimeDelta(43200, format="sec")])
+def test_a_duration_means_the_same_everywhere(dataset, duration):
+    ijd = dataset.observation.ijd
+    sizes = np.bincount(((ijd - dataset.pointings["tstart"][0]) // 0.5).astype(int))
+    sizes = sizes[sizes > 0].tolist()
+    field = Estimator(binning=duration).run_field(dataset)
+    assert field.bins("Steady")["n_exposures"].tolist() == sizes
+    assert [len(piece.pointings) for piece in dataset.split_by_time(duration)] == sizes
+    other = dataset.copy()
+    other.time_bins = {"Steady": duration}
+    assert len(other.time_bins["Steady"]) == len(sizes) - 1
+
+
+def test_edges_give_touching_bins(dataset):
+    edges = Time([*dataset.gti.time_start[[0, 10, 45]], dataset.gti.time_stop[-1]])
+    bins = Estimator(binning={"Steady": edges}).run_field(dataset).bins("Steady")
+    assert bins["first"].tolist() == [0, 10, 45]
+    assert not any(bins["flags"])
+
+
+def test_times_that_miss_the_data_do_not_pass_in_silence(dataset):
+    with pytest.raises(ValueError, match="no exposure has its middle in the intervals"):
+        Estimator(binning={"Steady": ["2010-01-01", "2010-01-02"]}).run_field(dataset)
+    with pytest.raises(ValueError, match="is not an MJD"):
+        Estimator(change_points={"Steady": dataset.pointings["tstart"][5]})
+    field = Estimator(binning="constant", change_points={"Steady": 55000}).run_field(dataset)
+    assert "Steady: 1 change point(s) lie outside the data, and do nothing" in field.notes

@@ -77,8 +77,8 @@ def test_light_curves(cases, read_back):
 
 def test_pha_gives_the_fluxes_their_errors_and_the_index(three_bands, read_back):
     got, spectrum = read_back["flare.pha"], three_bands.spectrum("Flare X-1", 1)
-    assert_allclose(got["flux"], spectrum.flux.data.ravel(), rtol=1e-5)
-    assert_allclose(got["flux_err"], spectrum.flux_err.data.ravel(), rtol=1e-3)
+    assert_allclose(got["flux"], spectrum.flux.data.ravel(), rtol=1e-6)
+    assert_allclose(got["flux_err"], spectrum.flux_err.data.ravel(), rtol=1e-6)
     gti = [spectrum.gti.time_start.mjd, spectrum.gti.time_stop.mjd]
     assert_allclose(got["gti"], gti, rtol=0, atol=MILLISECOND)
     index, error = got["index"]
@@ -92,7 +92,7 @@ def test_pha_gives_the_fluxes_their_errors_and_the_index(three_bands, read_back)
 
 def test_pha_keeps_a_negative_flux(cases, read_back):
     flux = cases["negative.lc"][0].bins("Blank")["flux"][negative_bin(cases)]
-    assert read_back["negative.pha"]["flux"][0] == pytest.approx(flux, rel=1e-3)
+    assert read_back["negative.pha"]["flux"][0] == pytest.approx(flux, rel=1e-6)
 
 
 def fitted_pha(field, folder):
@@ -183,3 +183,13 @@ def test_odd_names_stay_text(tmp_path):
     field.write(tmp_path / "field.fits")
     assert FieldResult.read(tmp_path / "field.fits").names == list(places)
     assert len(list(tmp_path.iterdir())) == 8
+
+
+def test_a_tilde_is_the_home_folder(field, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    field.write_lightcurve("Steady", "~/steady.fits")
+    field.write("~/field.fits")
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+    assert_allclose(read_lightcurve("~/steady.fits")["rate"], field.bins("Steady")["flux"])
+    assert FieldResult.read("~/field.fits").names == field.names

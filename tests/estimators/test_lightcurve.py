@@ -26,8 +26,8 @@ from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
 from gammapy_spiseg import SPIBackground, SPIDataset, point_source, simulate_dataset
 from gammapy_spiseg.core import segmentation
 from gammapy_spiseg.datasets.simulate import dither_pointings
-from gammapy_spiseg.datasets.times import to_ijd
 from gammapy_spiseg.io.catalog import default_spectrum
+from gammapy_spiseg.io.times import to_ijd
 
 
 def test_finds_the_flare_and_nothing_else(field):
@@ -281,7 +281,7 @@ def test_options_that_do_not_suit_the_data(dataset, options, message):
         ({"min_length": 1.5}, "whole number"),
         ({"binning": "daily"}, "a duration such as"),
         ({"binning": {"A": 3}}, "binning of A"),
-        ({"binning": -1 * u.h}, "a duration such as"),
+        ({"binning": -1 * u.h}, "one positive duration"),
         ({"binning": [[52700, 52702], [52701, 52703]]}, "overlap"),
         ({"change_points": [52700]}, "must be a dict"),
         ({"change_points": {"A": "soon"}}, "cannot read 'soon'"),
@@ -372,3 +372,18 @@ def test_the_result_does_not_depend_on_the_order_of_the_sources(field):
     other = Estimator().run_field(small_field(dict(reversed(PLACES.items()))))
     assert other.names == field.names[::-1]
     assert_allclose(other.summary()["flux"][::-1], field.summary()["flux"], rtol=1e-4)
+
+
+def test_a_band_with_masked_channels_says_that_it_is_extrapolated():
+    dataset = small_field()
+    dataset.mask_fit = np.array([[[False, True, True]]])
+    field = Estimator(energy_edges=EDGES[[0, -1]]).run_field(dataset)
+    steady = field.bins("Steady")[0]
+    assert abs(steady["flux"] - 0.05) < 3 * steady["flux_err"]
+    assert any("1 of its 3 channels are masked" in note for note in field.notes)
+
+
+def test_an_energy_axis_gives_the_bands(dataset):
+    axis = dataset.counts.geom.axes["energy"]
+    curve = Estimator("Steady", axis, binning="constant").run(dataset)
+    assert curve.energy_axis == axis

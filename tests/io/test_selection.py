@@ -111,7 +111,7 @@ def test_high_background_is_cut_but_not_a_flare_or_the_solar_cycle(data):
         ({"revolutions": 45}, r"no pointing is left .*12 in another revolution.* revolutions 44"),
         ({"include": []}, "no pointing is left"),
         ({"time_min": 1148.5}, "not an MJD"),
-        ({"time_min": "last week"}, "time_min must be one time"),
+        ({"time_min": "last week"}, "time_min: cannot read"),
         ({"revolutions": "45-43"}, "not a number, or a range"),
         ({"detectors": [19]}, "has no detector 19"),
         ({"region": "image;circle(1,1,3)"}, "must be one sky region"),

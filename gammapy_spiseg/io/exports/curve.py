@@ -14,11 +14,9 @@ from ..._version import __version__
 from ..atomic import atomic_write
 from ..fitsfile import stamp_version
 from ..names import fits_text
+from ..times import DAY, MJDREF
 
-__all__ = ["DAY", "MJDREF", "Curve", "gti_hdu", "time_keywords", "update_header", "write_hdus"]
-
-MJDREF = 51544
-DAY = 86400.0
+__all__ = ["Curve", "gti_hdu", "time_keywords", "update_header", "write_hdus"]
 
 
 @dataclass(frozen=True, eq=False)

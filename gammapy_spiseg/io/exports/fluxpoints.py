@@ -15,7 +15,8 @@ from astropy.table import Column, Table
 from ..atomic import atomic_write
 from ..fitsfile import stamp_version
 from ..names import fits_text
-from .curve import MJDREF, Curve, gti_hdu, time_keywords, update_header, write_hdus
+from ..times import MJDREF
+from .curve import Curve, gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["write_ecsv", "write_fits"]
 

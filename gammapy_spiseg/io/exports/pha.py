@@ -14,7 +14,8 @@ from astropy.io import fits
 from ..atomic import atomic_write
 from ..fitsfile import stamp_version
 from ..names import fits_text
-from .curve import DAY, gti_hdu, time_keywords, update_header, write_hdus
+from ..times import DAY
+from .curve import gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["Spectrum", "write_pha"]
 

@@ -8,7 +8,8 @@ import numpy as np
 from astropy.io import fits
 
 from ..fitsfile import stamp_version
-from .curve import DAY, Curve, gti_hdu, time_keywords, update_header, write_hdus
+from ..times import DAY
+from .curve import Curve, gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["write_rate"]
 

@@ -5,19 +5,20 @@ from __future__ import annotations
 import numpy as np
 from astropy.table import Table
 
+from ..times import MJDREF
+
 __all__ = ["MAX_GAP", "ijd_edges", "nearest_row"]
 
 # Days. Monitors look for minutes at a time, so most moments fall between two of their rows.
 MAX_GAP = 1.0
 
-_IJD_ZERO = 51544.0
 # Rounding must not move a time that lies on an edge, nor lengthen a gap of exactly MAX_GAP.
 _ROUNDING = 2e-11
 
 
 def ijd_edges(curve: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each row's start, and the latest stop up to that row, as IJD."""
-    start, stop = (curve[name].tt.mjd - _IJD_ZERO for name in ("time_min", "time_max"))
+    start, stop = (curve[name].tt.mjd - MJDREF for name in ("time_min", "time_max"))
     return start, np.maximum.accumulate(stop)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,7 @@ class _Sky:
 
     names: list[str]
     positions: np.ndarray
+    wanted: Collection[str]
 
     def separation(self, position: tuple[float, float]) -> np.ndarray:
         angles = angular_separation(*np.radians(position), *np.radians(self.positions.T))
@@ -58,6 +59,8 @@ def match_curves(
     curves: Mapping[str, Any] | Sequence[Any] | str | os.PathLike[str],
     names: Sequence[str],
     positions: Any,
+    *,
+    wanted: Collection[str] | None = None,
     **options: Any,
 ) -> tuple[dict[str, Table], list[str]]:
     """Read external light curves, and find the source of each.
@@ -72,6 +75,8 @@ def match_curves(
         The sources.
     positions : array-like, shape (n_sources, 2)
         Their RA and Dec in degrees; NaN for a source that has none.
+    wanted : list of str, optional
+        Read only these sources' curves. The others still keep theirs from their neighbours.
     **options
         For `read_lightcurve`.
 
@@ -85,9 +90,11 @@ def match_curves(
     Raises
     ------
     ValueError
-        If a given name is unknown, or a source has two curves.
+        If a given name is unknown, or a wanted source has two curves.
     """
-    sky = _Sky([str(name) for name in names], np.asarray(positions, dtype=float).reshape(-1, 2))
+    names = [str(name) for name in names]
+    places = np.asarray(positions, dtype=float).reshape(-1, 2)
+    sky = _Sky(names, places, set(names if wanted is None else wanted))
     notes: list[str] = []
     find = _given if isinstance(curves, Mapping) else _found
     matched: dict[str, Table] = {}
@@ -106,6 +113,8 @@ def _given(
 ) -> Iterator[tuple[str, Table]]:
     for given, origin in curves.items():
         name = match_name(given, sky.names)
+        if name not in sky.wanted:
+            continue
         index = sky.names.index(name)
         groups = by_source(open_sheets(origin, options.get("columns")))
         own = groups if len(groups) == 1 else [g for g in groups if _match(g[0], sky)[0] == index]
@@ -120,9 +129,10 @@ def _given(
 def _found(
     curves: Any, sky: _Sky, options: dict[str, Any], notes: list[str]
 ) -> Iterator[tuple[str, Table]]:
-    is_folder = isinstance(curves, str | os.PathLike) and Path(curves).is_dir()
-    if is_folder:
-        origins = sorted(p for p in Path(curves).iterdir() if p.is_file() and p.name[0] != ".")
+    folder = Path(curves).expanduser() if isinstance(curves, str | os.PathLike) else None
+    is_folder = folder is not None and folder.is_dir()
+    if folder is not None and is_folder:
+        origins = sorted(p for p in folder.iterdir() if p.is_file() and p.name[0] != ".")
         if not origins:
             raise ValueError(f"{curves}: no files in this folder")
     else:
@@ -131,6 +141,8 @@ def _found(
         try:
             for sheets in by_source(open_sheets(origin, options.get("columns"))):
                 index, remark = _match(sheets[0], sky)
+                if index is not None and sky.names[index] not in sky.wanted:
+                    continue
                 if remark:
                     notes.append(f"{sheets[0].where}: {remark}")
                 if index is not None:

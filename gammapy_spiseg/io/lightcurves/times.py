@@ -10,22 +10,22 @@ import numpy as np
 from astropy.time import Time, TimeDelta
 
 from ..text import TextTable
+from ..times import DAY, MJDREF
 from .columns import listed
 from .dates import holds_dates, read_dates
 from .sheet import Sheet
 
 __all__ = ["TimeOptions", "bin_edges", "typical_spacing"]
 
-_DAY = 86400.0
 _UNITS = {
     r"d|days?": 1.0,
     r"h|hrs?|hours?": 1 / 24,
-    r"min|minutes?": 60 / _DAY,
-    r"ks": 1000 / _DAY,
-    r"s|secs?|seconds?": 1 / _DAY,
+    r"min|minutes?": 60 / DAY,
+    r"ks": 1000 / DAY,
+    r"s|secs?|seconds?": 1 / DAY,
 }
 # The MJD at which each count of days is zero.
-_ORIGINS = {"mjd": 0.0, "ijd": 51544.0, "tjd": 40000.0} | dict.fromkeys(
+_ORIGINS = {"mjd": 0.0, "ijd": MJDREF, "tjd": 40000.0} | dict.fromkeys(
     ("jd", "bjd", "hjd"), -2400000.5
 )
 _COUNT = re.compile(r"(?<![a-z])([mitbh]?jd)(?![a-z])[\s_]*(-)?\s*(\d{4,}(?:\.\d*)?)?")
@@ -157,7 +157,7 @@ def _own_axis(sheet: Sheet, column: int, values: np.ndarray) -> _Axis:
         reference = _ORIGINS.get((sheet.word("TIMESYS") or "").lower())
     if reference is not None:
         # The standard's default unit is the second, but nobody counts seconds from MJD 0.
-        step = step or (1 / _DAY if reference > 0 else 1.0)
+        step = step or (1 / DAY if reference > 0 else 1.0)
         zero = _split_number(sheet, "TIMEZERO", "TIMEZERI", "TIMEZERF") or 0.0
         return _Axis(reference + zero * (header_step or step), step)
 
@@ -218,7 +218,7 @@ def _stated_width(
         unit = _unit_in(sheet.unit(column)) or _unit_in(sheet.keys[column].partition("_")[2])
         if unit is None and step == 1 and _median(width) > max(10 * typical_spacing(time), 2):
             sheet.notes.append(f"{sheet.names[column]!r} is too long to be days, so it is seconds")
-            unit = 1 / _DAY
+            unit = 1 / DAY
         return width * (unit or step)
     if (stated := sheet.number("TIMEDEL")) and stated > 0:
         return stated * (_unit_in(sheet.word("TIMEUNIT")) or step)
@@ -252,6 +252,6 @@ def _evenly_spaced(sheet: Sheet, options: TimeOptions) -> tuple[np.ndarray, np.n
         )
     before = sheet.number("TIMEPIXR")
     steps = np.arange(len(sheet.data) + 1) - (0.5 if before is None else before)
-    mjd = reference + (zero + width * steps) * (_unit_in(sheet.word("TIMEUNIT")) or 1 / _DAY)
+    mjd = reference + (zero + width * steps) * (_unit_in(sheet.word("TIMEUNIT")) or 1 / DAY)
     edges = _to_tt(sheet, None, mjd, options, "tt")
     return edges[:-1][sheet.rows], edges[1:][sheet.rows]

@@ -75,3 +75,11 @@ def test_refusals(tmp_path):
         (tmp_path / name).write_text(text(1))
     with pytest.raises(ValueError, match=r"Crab has two light curves, .*Crab.csv and .*maxi.csv"):
         match(tmp_path)
+
+
+def test_curves_of_unwanted_sources_are_not_read_and_stay_off_their_neighbours(tmp_path):
+    for rate, name in enumerate(("Crab.csv", "CygX-1.csv", "CygX-1_maxi.csv"), 1):
+        (tmp_path / name).write_text(text(rate))
+    rates, notes = match(tmp_path, wanted=["Crab", "1A 0535+262"])
+    assert rates == {"Crab": 1}
+    assert "Cyg" not in notes
