@@ -89,7 +89,8 @@ class Design:
         if sparse.issparse(matrix):
             csr = sparse.csr_array(matrix, dtype=float)
             arrays = csr.indptr.astype(np.int64), csr.indices.astype(np.int32, copy=False), csr.data
-            return cls.from_entries(*_blocks_of_csr(*arrays, *full), full)
+            exposure, component, values = _blocks_of_csr(*arrays, *full)
+            return cls.from_entries(exposure, component, values, full)
         exposure, component = np.nonzero(matrix.any(axis=1))
         return cls.from_entries(exposure, component, matrix[exposure, :, component], full)
 

@@ -85,4 +85,4 @@ def _guess_edits(search: Search) -> Iterator[tuple[int, np.ndarray]]:
         cuts = np.unique(np.searchsorted(toggles, np.flatnonzero(guess & changes[:, j])))
         for a, b in pairwise([0, *cuts, len(toggles)]):
             if 1 < b - a <= 6 and toggles[b - 1] - toggles[a] > _SPAN:
-                yield j, toggles[a:b]
+                yield int(j), toggles[a:b]

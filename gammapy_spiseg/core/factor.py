@@ -56,7 +56,7 @@ def _bin_index(starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 @compiled
 def factorise(arrays: Arrays, bins: Bins, ridge: np.ndarray, link: np.ndarray) -> Factor:
-    """Factor, with priors of inverse variance ``ridge`` on each bin and ``link`` on its end step."""
+    """Factor, with priors of inverse variance ``ridge`` on each bin and ``link`` on its end."""
     n_components = len(bins.offsets) - 1
     front = empty_front(n_components)
     order = np.argsort(bins.end, kind="mergesort")

@@ -21,7 +21,7 @@ from .moves import (
     uniform,
 )
 from .objective import TOLERANCE, Fronts, Objective
-from .table import DEPTH, MAX_DEPTH, N_CHOSEN, Table, commit, is_full, open_table
+from .table import MAX_DEPTH, N_CHOSEN, Table, commit, is_full, open_table
 from .window import Window, open_window
 
 __all__ = ["search_window"]
@@ -79,7 +79,7 @@ def _improve(
     _remember(table, best)
 
     n_free = 0
-    for row in range(table.count[N_CHOSEN]):
+    for row in range(table.tally[N_CHOSEN]):
         n_free += moves.free[table.owner[row]]
     n_trials = int(trials * (n_free + _SPARE_TRIALS))
     above_best, n_commits = 0.0, 1
@@ -139,7 +139,7 @@ def _choose_kick(window: Window, table: Table, moves: Moves, steps: np.ndarray) 
     kind = uniform(moves)
     if kind < _EXCURSIONS:
         return _choose_excursion(window, table, moves, steps), False
-    if kind < _EXCURSIONS + _ADDITIONS or table.count[N_CHOSEN] == 0:
+    if kind < _EXCURSIONS + _ADDITIONS or table.tally[N_CHOSEN] == 0:
         return _choose_addition(table, moves, steps), False
     return _choose_removals(table, moves, steps), uniform(moves) < _BAR_COMPONENT
 
@@ -190,7 +190,7 @@ def _choose_excursion(window: Window, table: Table, moves: Moves, steps: np.ndar
 @compiled_inner
 def _choose_removals(table: Table, moves: Moves, steps: np.ndarray) -> int:
     """A random change point, and a chain of others whose steps correlate with it."""
-    n_chosen = table.count[N_CHOSEN]
+    n_chosen = table.tally[N_CHOSEN]
     steps[0] = table.owner[int(uniform(moves) * n_chosen)]
     if not moves.free[steps[0]]:
         return 0

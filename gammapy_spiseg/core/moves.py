@@ -122,7 +122,7 @@ def highest(gain: np.ndarray) -> int:
     # Positive floats sort as their bits do, and the lowest bits can carry the index.
     best = -1
     for c in range(len(gain)):
-        best = max(best, np.float64(gain[c]).view(np.int64) & ~_INDEX_BITS | c)
+        best = max(best, int(np.float64(gain[c]).view(np.int64) & ~_INDEX_BITS | c))
     return best & _INDEX_BITS if best >= 0 else -1
 
 
@@ -152,7 +152,7 @@ def descend(window: Window, table: Table, moves: Moves, depth: int) -> float:
     That is infinite if the descent leads back to the base, which saves its last toggle.
     """
     change = 0.0
-    while table.count[DEPTH] < depth:
+    while table.tally[DEPTH] < depth:
         gains(table, moves)
         c = highest(moves.gain)
         if c < 0 or not _cost(window.width, table, moves, c) < -TOLERANCE:
@@ -167,7 +167,7 @@ def descend(window: Window, table: Table, moves: Moves, depth: int) -> float:
 def _restores_base(table: Table, c: int) -> bool:
     # Toggles that cancel in pairs cancel in this hash.
     code = (c + 1) ** 5
-    for level in range(table.count[DEPTH]):
+    for level in range(table.tally[DEPTH]):
         code ^= (table.toggled[level] + 1) ** 5
     return code == 0
 
@@ -184,6 +184,6 @@ def lift_bars(window: Window, table: Table, moves: Moves, depth: int) -> None:
 @compiled_inner
 def give_up(window: Window, table: Table, moves: Moves) -> None:
     """Go back to the base."""
-    depth = table.count[DEPTH]
+    depth = table.tally[DEPTH]
     revert(table)
     lift_bars(window, table, moves, depth)

@@ -23,18 +23,18 @@ CRITERIA = {
 def false_rate(n_points: ArrayLike, penalty: ArrayLike, n_bands: int = 1) -> np.ndarray:
     """The mean number of places at which noise alone splits a steady series."""
     n = np.maximum(n_points, 2).astype(float)
-    penalty = np.asarray(penalty, dtype=float)
+    price = np.asarray(penalty, dtype=float)
     if n_bands > 1:
         # The threshold for one degree of freedom that chi2 passes as rarely. A gain with more
         # of them is rougher in time, which gives noise more tries.
-        tail = np.maximum(special.chdtrc(n_bands, penalty), 1e-300)
-        penalty, alone = special.chdtri(1, tail), penalty
-        n = 2 + (n - 2) * np.clip(alone / np.maximum(penalty, 1e-9), 1, n_bands)
+        tail = np.maximum(special.chdtrc(n_bands, price), 1e-300)
+        price, alone = special.chdtri(1, tail), price
+        n = 2 + (n - 2) * np.clip(alone / np.maximum(price, 1e-9), 1, n_bands)
     # One step, anywhere, plus one short excursion. The constants are fitted to simulations
     # by tests/benchmarks/false_alarm.py.
     span = np.log(n - 1)
-    tries = 1 + 0.127 * span * (1 + 1.23 * span) * penalty**0.732
-    rate = special.chdtrc(1, penalty) * tries + 0.627 * (n - 2) * np.exp(-0.872 * penalty)
+    tries = 1 + 0.127 * span * (1 + 1.23 * span) * price**0.732
+    rate = special.chdtrc(1, price) * tries + 0.627 * (n - 2) * np.exp(-0.872 * price)
     return np.where(np.asarray(n_points) < 2, 0.0, rate)
 
 

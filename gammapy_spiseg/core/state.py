@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class Search:
         self, changes: np.ndarray, start: Fronts, edges: np.ndarray, forward: bool
     ) -> list[Fronts]:
         """For each stretch between ``edges``, the fronts on the side that the sweep comes from."""
-        spans = list(zip(edges[:-1], edges[1:], strict=True))
+        spans = list(pairwise(edges))
         fronts = [start]
         for lo, hi in spans[:-1] if forward else spans[:0:-1]:
             if self.stop[0]:

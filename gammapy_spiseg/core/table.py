@@ -37,7 +37,7 @@ class Table(NamedTuple):
     row_of: np.ndarray  # (candidate,): the inverse, -1 for none
     stack: np.ndarray  # (depth, band, candidate): each toggled step's row, just before its toggle
     toggled: np.ndarray  # (depth,)
-    count: np.ndarray  # the stack's DEPTH, N_CHOSEN in the base, and N_ROWS in use
+    tally: np.ndarray  # the stack's DEPTH, N_CHOSEN in the base, and N_ROWS in use
     steps: np.ndarray  # (row,): scratch
     sizes: np.ndarray  # (row,): scratch
 
@@ -77,13 +77,13 @@ def open_table(window: Window, changes: np.ndarray, lo: int, hi: int) -> Table:
 @compiled_inner
 def is_full(table: Table) -> bool:
     """Whether another trial could overflow the rows."""
-    return table.count[N_CHOSEN] + 2 * MAX_DEPTH > len(table.rows)
+    return table.tally[N_CHOSEN] + 2 * MAX_DEPTH > len(table.rows)
 
 
 @compiled_inner
 def toggle(window: Window, table: Table, c: int) -> None:
     """Stack the addition or removal of step ``c``."""
-    depth, base = table.count[DEPTH], _base_row(window, table, c)
+    depth, base = table.tally[DEPTH], _base_row(window, table, c)
     stack, toggled = table.stack, table.toggled
     for band in range(len(table.score)):
         row, score, norm = stack[depth, band], table.score[band], table.norm[band]
@@ -101,29 +101,29 @@ def toggle(window: Window, table: Table, c: int) -> None:
         score[c], norm[c] = step * np.sign(pivot), -inverse
     table.chosen[c] = not table.chosen[c]
     toggled[depth] = c
-    table.count[DEPTH] += 1
+    table.tally[DEPTH] += 1
 
 
 @compiled_inner
 def revert(table: Table) -> None:
     """Give up the stacked toggles."""
-    for level in range(table.count[DEPTH]):
+    for level in range(table.tally[DEPTH]):
         table.chosen[table.toggled[level]] ^= True
-    table.count[DEPTH] = 0
+    table.tally[DEPTH] = 0
     copy_into(table.score, table.base_score)
     copy_into(table.norm, table.base_norm)
-    if table.count[N_ROWS] + MAX_DEPTH > len(table.rows):
+    if table.tally[N_ROWS] + MAX_DEPTH > len(table.rows):
         # The next trial could overflow the cache.
-        for row in range(table.count[N_CHOSEN], table.count[N_ROWS]):
+        for row in range(table.tally[N_CHOSEN], table.tally[N_ROWS]):
             table.row_of[table.owner[row]] = -1
-        table.count[N_ROWS] = table.count[N_CHOSEN]
+        table.tally[N_ROWS] = table.tally[N_CHOSEN]
 
 
 @compiled_inner
 def commit(table: Table) -> None:
     """Make the stacked toggles part of the base."""
     rows, owner, stack, n_kept = table.rows, table.owner, table.stack, 0
-    last = table.count[N_ROWS]
+    last = table.tally[N_ROWS]
     while n_kept < last:
         c = owner[n_kept]
         if not table.chosen[c]:
@@ -136,10 +136,10 @@ def commit(table: Table) -> None:
             table.row_of[c] = n_kept
             copy_into(rows[n_kept], rows[last])
         for band in range(len(table.score)):
-            for level in range(table.count[DEPTH]):
+            for level in range(table.tally[DEPTH]):
                 _sweep(rows[n_kept, band], c, stack[level, band], table.toggled[level])
         n_kept += 1
-    table.count[DEPTH], table.count[N_CHOSEN], table.count[N_ROWS] = 0, n_kept, n_kept
+    table.tally[DEPTH], table.tally[N_CHOSEN], table.tally[N_ROWS] = 0, n_kept, n_kept
     copy_into(table.base_score, table.score)
     copy_into(table.base_norm, table.norm)
 
@@ -163,9 +163,9 @@ def _base_row(window: Window, table: Table, c: int) -> int:
     """Where the base keeps the row of step ``c``, which is computed if need be."""
     if table.row_of[c] >= 0:
         return table.row_of[c]
-    n_chosen, owner = table.count[N_CHOSEN], table.owner
-    new = table.count[N_ROWS]
-    table.count[N_ROWS] += 1
+    n_chosen, owner = table.tally[N_CHOSEN], table.owner
+    new = table.tally[N_ROWS]
+    table.tally[N_ROWS] += 1
     owner[new], table.row_of[c] = c, new
     steps, sizes = table.steps[: n_chosen + 1], table.sizes[: n_chosen + 1]
     for band in range(len(table.score)):

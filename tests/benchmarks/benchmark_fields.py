@@ -10,7 +10,7 @@ from gammapy_spiseg.core import segment
 
 sys.dont_write_bytecode = True
 sys.path.insert(0, str(Path(__file__).resolve().parents[3] / "shared"))
-import fields
+import fields  # noqa: E402
 
 make_field, score, CRAB = fields.make_field, fields.score, fields.CRAB
 

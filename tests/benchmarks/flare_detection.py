@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from helpers.counts import Sky, grid
+from helpers.counts import Sky, drift, grid
 
 from gammapy_spiseg.core.alternation import search_counts
 from gammapy_spiseg.core.counting import fit_counts
@@ -30,7 +30,7 @@ def by_search(model, during, **options):
 
 def by_fixed_bins(model, during, length):
     """A bin in the flare stands above the mean flux, at a false-alarm chance of 1 % in all."""
-    starts = SKY.starts()
+    starts = SKY.starts(background_length=1)
     starts[::length, 0] = True
     fit = fit_counts(model, starts)
     n_bins = starts[:, 0].sum()
@@ -52,7 +52,7 @@ def chances(flux, length, n_runs, methods=METHODS, seed=0):
     for _ in range(n_runs):
         since = np.arange(N_EXPOSURES) - rng.integers(N_EXPOSURES - length + 1)
         during = (since >= 0) & (since < length)
-        model = SKY.observe(rng, STEADY + np.outer(during, [flux, 0, 0]))
+        model = SKY.observe(rng, STEADY + np.outer(during, [flux, 0, 0]), drift(N_EXPOSURES, rng))
         found.append([METHODS[name](model, during) for name in methods])
     return np.mean(found, axis=0)
 

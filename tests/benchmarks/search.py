@@ -34,8 +34,8 @@ def table(names, seed):
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
             f"{name:9} {figures['cost']:8.0f} ({cost:>6}) {figures['bins']:6} {seconds:9.2f} "
-            f"{seconds / unit:6.1f} ({units:>3})    {figures['central_rms_mcrab']:6.1f} ({error:>2})"
-            f" {peak:12.2f}",
+            f"{seconds / unit:6.1f} ({units:>3})    {figures['central_rms_mcrab']:6.1f} "
+            f"({error:>2}) {peak:12.2f}",
             flush=True,
         )
 
