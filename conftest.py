@@ -1,6 +1,7 @@
 """Fixtures shared by the tests and the manual's examples."""
 
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,12 @@ SHARED = Path(__file__).resolve().parent.parent / "shared"
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail if any test is skipped")
+
+
+def pytest_sessionstart():
+    # A shell starts background jobs with Ctrl-C ignored, and some tests wait for one.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_sessionfinish(session):
