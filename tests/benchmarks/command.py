@@ -13,7 +13,7 @@ from pathlib import Path
 
 sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 
-from estimator import make_dataset
+from estimator import fields, make_dataset
 from helpers.commands import write_catalog
 from helpers.osa import write_osa_group
 
@@ -29,7 +29,7 @@ def seconds(*arguments):
 
 def write_large_field(folder):
     """The arguments of ``spiseg run`` for it."""
-    dataset = make_dataset()
+    dataset = make_dataset(fields.make_field("gx339", 0), 0)
     places = {m.name: (m.position.ra.deg, m.position.dec.deg) for m in dataset.models}
     group = write_osa_group(dataset.observation, folder / "obs")
     return [group, "--catalog", write_catalog(folder / "catalog.csv", places)]
