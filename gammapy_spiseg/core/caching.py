@@ -9,6 +9,8 @@ from typing import Any
 
 import numba
 
+from .interrupts import hold_interrupts
+
 __all__ = ["cached_njit"]
 
 log = logging.getLogger(__name__)
@@ -19,11 +21,12 @@ def cached_njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return numba.njit(cache=True, **options)(function)
+            compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:
             # Not the temporary folder: others can write there, and the cache holds code.
             _warn_once()
-            return numba.njit(**options)(function)
+            compiled = numba.njit(**options)(function)
+        return hold_interrupts(compiled)
 
     return decorate
 

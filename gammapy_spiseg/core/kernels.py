@@ -7,8 +7,8 @@ call, and BLAS threads would fight ours and change the rounding with their numbe
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from .caching import cached_njit
 from .simd import LANES, load, spread, store, total, zeros
 
 __all__ = [
@@ -24,16 +24,15 @@ __all__ = [
 ]
 
 _OPTIONS = {
-    "cache": True,
     "nogil": True,
     "error_model": "numpy",
     # Sums may be reordered, so that they vectorise, but infinities and NaN keep their meaning.
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
-compiled = njit(**_OPTIONS)
+compiled = cached_njit(**_OPTIONS)
 # For functions that make no array and that ONLY compiled code may call. They skip the counting
 # of references, which for a tuple of a dozen arrays costs more than the arithmetic.
-compiled_inner = njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+compiled_inner = cached_njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
 @compiled_inner

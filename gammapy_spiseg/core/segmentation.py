@@ -254,13 +254,7 @@ def _running(search: Search, n_jobs: int | None) -> Iterator[None]:
     with ThreadPoolExecutor(int(n_jobs or 1), "spiseg") as search.pool:
         try:
             yield
-        except (KeyboardInterrupt, SystemError) as error:
-            # Numba wraps an interruption that arrives while it is handing back a result.
-            cause: BaseException | None = error
-            while isinstance(cause, SystemError):
-                cause = cause.__cause__
-            if not isinstance(cause, KeyboardInterrupt):
-                raise
+        except KeyboardInterrupt:
             search.stop[0] = True
             log.warning("The search was interrupted: these are the best bins so far.")
 

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numba.core.caching
 
 from gammapy_spiseg.core import caching
@@ -23,3 +26,11 @@ def test_code_runs_where_nothing_can_be_written(monkeypatch, caplog):
     assert first(2) == 4
     assert second.targetoptions["nogil"]
     assert caplog.text.count("NUMBA_CACHE_DIR") == 1
+
+
+def test_nothing_is_compiled_another_way():
+    package = Path(caching.__file__).parents[1]
+    users = [
+        path.name for path in package.rglob("*.py") if re.search(r"\bn?jit\b", path.read_text())
+    ]
+    assert users == ["caching.py"]

@@ -26,7 +26,7 @@ def test_any_encoding_gives_the_same_text(tmp_path, encoding, newline, pack):
     [
         (b"PK\x03\x04abc", "save the table as CSV"),
         (bytes(range(256)), "not a text file"),
-        (gzip.compress(TEXT.encode())[:-9], "truncated"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "truncated"),
         (TEXT.encode("utf-16")[:-1], "truncated"),
     ],
 )
