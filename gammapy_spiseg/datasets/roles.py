@@ -7,6 +7,7 @@ scan, or set to zero. What marks that one is that it was free, and has moved sin
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -45,7 +46,8 @@ class FitHistory:
             first = self._first.setdefault(model.name, [])
             free = [par for par in model.parameters if not par.frozen]
             first += [(par, par.value) for par in free if all(par is not p for p, _ in first)]
-            if any(par.value != value for par, value in first):
+            # A fit rescales frozen parameters too, which can change their last digit.
+            if not all(math.isclose(par.value, value, rel_tol=1e-12) for par, value in first):
                 self._moved.add(model.name)
             if free or model.name in self._moved or len(models) == 1:
                 chosen.append(model)

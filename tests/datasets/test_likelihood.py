@@ -119,6 +119,15 @@ def test_looking_at_the_statistic_does_not_make_a_source_fitted():
     assert dataset.stat_sum() == pytest.approx(expected, abs=1e-6)
 
 
+def test_rounding_does_not_make_a_source_fitted():
+    dataset, expected = field(), field().stat_sum()
+    neighbour = source("neighbour", 1.5, 3e-5, 2.0, free=True)
+    dataset.models = [*dataset.models, neighbour]
+    neighbour.freeze()
+    neighbour.spectral_model.amplitude.value = np.nextafter(3e-5, 1)
+    assert dataset.stat_sum() == pytest.approx(expected, abs=1e-6)
+
+
 def test_the_only_model_is_taken_as_it_is():
     dataset = field()
     dataset.models = [source("target")]
