@@ -37,6 +37,10 @@ log = logging.getLogger(__name__)
 
 # keV. Above it single events hold electronic noise, and few of most sources' photons.
 _DEFAULT_ENERGY_MAX = 400.0
+_FOUND_BINS = (
+    "the errors take the found bins as given, and so are too small: by about a fifth among a few "
+    "variable sources, and by up to half in a crowded field; bootstrap includes the choice of bins"
+)
 _LIBRARIES = ("gammapy", "astropy", "numpy", "scipy", "numba")
 
 
@@ -131,6 +135,8 @@ class Analysis:
         for own in members:
             plan = self._plan(self.bands[own], external)
             groups.append(self._fit([models[i] for i in own], own, plan, groups))
+            if _has_found_bins(groups[-1], plan) and groups[-1].bootstrap is None:
+                self.say([_FOUND_BINS], logging.INFO)
         return self._result(groups, members, external)
 
     def _spread(self, option: Any, default: Any) -> list[Any]:
@@ -303,6 +309,12 @@ class Analysis:
             n_sigma_ul=options.n_sigma_ul if "ul" in options.selection_optional else None,
         )
         return [assembly.band(i, self.bands[number]) for i, number in enumerate(own)]
+
+
+def _has_found_bins(group: GroupFit, plan: Plan) -> bool:
+    """Whether a source that was searched has more than one bin."""
+    later = group.starts & (np.cumsum(group.seen, axis=0) > 1)
+    return bool((later & ~plan.fixed)[:, :-1].any())
 
 
 def _absorbs_everything(model: CountsModel) -> bool:

@@ -156,7 +156,7 @@ def test_a_gap_between_bands_is_a_band_of_nan(dataset, three_bands):
 def test_bands_with_their_own_bins_give_a_curve_each():
     soft, hard = small_field(), small_field(fluxes={**true_fluxes(), "Flare X-1": 0.02})
     soft.counts = np.where([True, False, False], *(d.observation.counts for d in (soft, hard)))
-    estimator = Estimator("Flare X-1", [25, 35, 70] * u.keV, shared_bins=False)
+    estimator = Estimator("Flare X-1", [25, 35, 70] * u.keV, shared_bins=False, false_alarm=1e-4)
     assert [len(curve.flux.data) for curve in estimator.run(soft)] == [3, 1]
     field = estimator.run_field(soft)
     with pytest.raises(ValueError, match="band=0"):
@@ -387,3 +387,12 @@ def test_an_energy_axis_gives_the_bands(dataset):
     axis = dataset.counts.geom.axes["energy"]
     curve = Estimator("Steady", axis, binning="constant").run(dataset)
     assert curve.energy_axis == axis
+
+
+def test_errors_on_found_bins_come_with_a_caveat(dataset, field):
+    def caveats(result):
+        return [note for note in result.notes if "take the found bins as given" in note]
+
+    assert len(caveats(field)) == 1
+    for options in ({"binning": "6 h"}, {"bootstrap": 2}):
+        assert not caveats(Estimator(**options).run_field(dataset))
