@@ -33,6 +33,7 @@ def _environment(home):
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "",  # or Ray reports that it will not report
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: loopback only
+        "RAY_worker_niceness": "0",  # or other tests would starve the workers
         "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
     }
 
