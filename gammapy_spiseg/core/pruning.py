@@ -45,7 +45,8 @@ def prune_steps(
     starts = starts.copy()
     suspect = np.zeros(len(penalty), bool)
     while (starts & ~kept).any():
-        plain, coherent = np.sum([_step_chi2(fit, starts) for fit in fits], axis=0)
+        alone, paired = np.sum([_step_chi2(fit, starts) for fit in fits], axis=0)
+        plain, coherent = _worth(alone, paired, starts, kept)
         weak = starts & ~kept & (coherent < penalty)
         # Where response errors change no verdict, the search's own stands.
         suspect |= (weak & (plain >= penalty)).any(axis=0)
@@ -61,8 +62,26 @@ def prune_steps(
     return starts
 
 
+def _worth(
+    alone: np.ndarray, paired: np.ndarray, starts: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """The chi2 that each step pays its penalty with. A flare or a dip must pay for two."""
+    component, exposure = np.nonzero(starts.T)
+    free = ~kept[exposure, component]
+    first = np.flatnonzero(free[:-1] & free[1:])
+    half, worth = paired[:, exposure[first], component[first]] / 2, alone.copy()
+    for step in (first, first + 1):
+        where = slice(None), exposure[step], component[step]
+        worth[where] = np.minimum(worth[where], half)
+    return worth
+
+
 def _step_chi2(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
-    """Each step's square in sigmas, without and with coherent errors: shape (2, N, K)."""
+    """Each step's chi2, shape (2, 2, N, K).
+
+    The first axis is the step alone, and together with its source's next one. The second is
+    without, and with, coherent errors.
+    """
     k = starts.shape[1]
     solution = solve(fit.solution.problem, np.hstack([starts, fit.solution.starts[:, k:]]))
     design = solution.problem.design
@@ -78,9 +97,21 @@ def _step_chi2(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
     later = np.setdiff1d(np.arange(solution.offsets[k]), solution.offsets)
     where = solution.first[later], solution.component[later]
     plain = np.abs(edit_chi2(solution)[where])
-    square = (solution.flux[later] - solution.flux[later - 1]) ** 2
-    total = square + plain * (extra[later] + extra[later - 1])
-    result = np.zeros((2, *starts.shape))
-    result[0][where] = plain
-    result[1][where] = plain * square / np.where(total > 0, total, 1.0)
+    size = solution.flux[later] - solution.flux[later - 1]
+    total = size**2 + plain * (extra[later] + extra[later - 1])
+    coherent = plain * size**2 / np.where(total > 0, total, 1.0)
+    result = np.zeros((2, 2, *starts.shape))
+    for i, (chi2, added) in enumerate([(plain, 0.0), (coherent, extra)]):
+        result[0, i][where] = chi2
+        result[1, i][where] = _pair_chi2(
+            np.sign(size) * chi2**0.5, later, solution.variance + added
+        )
     return result
+
+
+def _pair_chi2(sigmas: np.ndarray, later: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The chi2 of each step and the next, which correlate through the bin between them."""
+    share = variance[later] / (variance[later] + variance[later - 1])
+    next_share = 1 - np.roll(share, -1)
+    square = np.minimum(share * next_share, 1 - 1e-9)
+    return sigmas**2 + (np.roll(sigmas, -1) + np.sqrt(square) * sigmas) ** 2 / (1 - square)

@@ -1,6 +1,6 @@
 """Time the estimator, from a dataset to every source's FluxPoints, against the core's search.
 
-python tests/benchmarks/estimator.py [SEED]
+python tests/benchmarks/estimator.py [SEED [BOOTSTRAP SAMPLES]]
 
 The field is simulated, with the pointings, sources and light curves of gx339 in
 ../shared/fields.py: 1183 exposures and 120 sources.
@@ -90,25 +90,32 @@ def print_pulls(dataset, result, truth):
     unit = np.where(model.mask, model.background, np.inf)[..., None]
     weights = (model.sources.to_dense() ** 2 / unit).sum(axis=1)
 
-    def pull(row, j, rows):
-        return (row["flux"] - np.average(truth[rows, j], weights=weights[rows, j])) / row[
-            "flux_err"
+    def show(label, rows, error):
+        pulls = [
+            (row["flux"] - np.average(truth[span, j], weights=weights[span, j])) / row[error]
+            for row, j, span in rows
         ]
+        print(f"pulls of {len(rows)} {label}, {error}: {np.mean(pulls):.2f} +- {np.std(pulls):.2f}")
 
-    means = [pull(row, j, slice(None)) for j, row in enumerate(result.summary())]
+    means = [(row, j, slice(None)) for j, row in enumerate(result.summary())]
     bins = [
-        pull(row, j, slice(row["first"], row["last"] + 1))
+        (row, j, slice(row["first"], row["last"] + 1))
         for j in range(len(result))
         for row in result.bins(j)
     ]
-    for label, values in (("mean fluxes", means), ("found bins", bins)):
-        print(f"pulls of {len(values)} {label}: {np.mean(values):.2f} +- {np.std(values):.2f}")
+    show("mean fluxes", means, "flux_err")
+    for error in ("flux_err", "flux_err_bootstrap"):
+        if error in result.bins(0).colnames:
+            show("found bins", bins, error)
 
 
-def main(seed=0):
+def main(seed=0, bootstrap=0):
     logging.disable(logging.WARNING)
     simulated = fields.make_field("gx339", seed)
     dataset = make_dataset(simulated, seed)
+    if bootstrap:
+        _, field, _ = run_estimator(dataset, None, bootstrap=bootstrap)
+        return print_pulls(dataset, field, simulated.truth)
     small = dataset.select(include=dataset.pointings["id"][:60].tolist())
     run_estimator(small, None, penalty=5)  # compiles
     run_core(small, None)

@@ -149,6 +149,15 @@ def test_a_real_step_outlives_the_response_errors():
     assert_allclose(changes(fit.starts), [0, 50], atol=2)
 
 
+def test_a_bright_flare_of_one_exposure_outlives_the_response_errors():
+    true = SKY.with_response(distance=SKY.response.distance - 3)
+    flux = np.column_stack([np.where(np.arange(100) == 62, 1.6, 1.0), np.zeros(100)])
+    model = SKY.model(np.random.default_rng(4).poisson(true.expected(flux)), groups=0)
+    (fit,), _ = search_counts([model], systematic="auto")
+    assert fit.systematic > 0.02
+    assert_allclose(changes(fit.starts), [0, 62, 63])
+
+
 def test_the_search_finds_flares_that_bins_of_one_exposure_miss():
     search, single = flare_detection.chances(0.025, 40, 12, ["joint", "bins of 1"])
     assert search > 0.6 > 0.4 > single
