@@ -48,8 +48,8 @@ def prune_steps(
         alone, paired = np.sum([_step_chi2(fit, starts) for fit in fits], axis=0)
         plain, coherent = _worth(alone, paired, starts, kept)
         weak = starts & ~kept & (coherent < penalty)
-        # Where response errors change no verdict, the search's own stands.
-        suspect |= (weak & (plain >= penalty)).any(axis=0)
+        # Where response errors are minor and change no verdict, the search's own stands.
+        suspect |= (weak & ((plain >= penalty) | (coherent < plain / 2))).any(axis=0)
         weak &= suspect
         if not weak.any():
             break

@@ -65,6 +65,7 @@ def main(n_runs=40):
         cells = [chances(flux / 1000, length, int(n_runs)) for flux in fluxes]
         text = ("/".join(f"{100 * chance:.0f}" for chance in cell) for cell in cells)
         print(f"{length:6}", *(f"{cell:>17}" for cell in text), flush=True)
+    print("with no flare:", 100 * chances(0, 20, 2 * int(n_runs)))
 
 
 if __name__ == "__main__":
