@@ -116,6 +116,7 @@ def test_local_processes_give_the_same_tables_despite_kills(done, tmp_path):
 
 
 @linux_only
+@pytest.mark.release
 def test_a_ray_cluster_gives_the_same_tables_despite_kills(done, tmp_path):
     pytest.importorskip("ray")
     with ray_cluster() as cluster:
