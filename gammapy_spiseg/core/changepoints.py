@@ -96,7 +96,7 @@ def _credible_span(gain: np.ndarray, own: int, level: float) -> list[int]:
     # A weak step is found only where noise helped it, which also makes it look sharper. The
     # exponent restores the coverage: see tests/benchmarks/false_alarm.py.
     inside = order[: np.searchsorted(mass, (1 - (1 - level) ** 1.15) * mass[-1]) + 1]
-    return [min(inside.min(), own), max(inside.max(), own)]
+    return [min(int(inside.min()), own), max(int(inside.max()), own)]
 
 
 def _sigma(delta_chi2: float, n_bands: int) -> float:
