@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -42,6 +43,13 @@ def shared_data():
     """The folder of real files, which is not part of the project."""
     _need_real_files()
     return SHARED / "data"
+
+
+@pytest.fixture(autouse=True)
+def _begin_without_figures():
+    """Gammapy draws on the current axes, which an earlier test may have left."""
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)

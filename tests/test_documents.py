@@ -20,7 +20,6 @@ def test_the_readme_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```python\n(.*?)^```", read("README.md"), re.DOTALL | re.MULTILINE)
     assert blocks
-    plt.close("all")  # or the example would draw on another test's axes
     exec(compile("\n".join(blocks), "README.md", "exec"), {})
     plt.close("all")
 
