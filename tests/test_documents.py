@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import yaml
 
 from gammapy_spiseg import __version__
@@ -21,7 +20,6 @@ def test_the_readme_examples_run(tmp_path, monkeypatch):
     blocks = re.findall(r"^```python\n(.*?)^```", read("README.md"), re.DOTALL | re.MULTILINE)
     assert blocks
     exec(compile("\n".join(blocks), "README.md", "exec"), {})
-    plt.close("all")
 
 
 def test_the_stated_limits_are_the_enforced_ones():

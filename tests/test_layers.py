@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "gammapy_spiseg"
 LAYERS = ["core", "instrument", "io", "datasets", "estimators", "report", "cli"]
-BELOW_ALL = ["_registration", "_version"]
+BELOW_ALL = ["_cores", "_registration", "_version"]
 
 
 def imported(source, package):

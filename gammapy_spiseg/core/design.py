@@ -46,8 +46,9 @@ class Design:
         shape: tuple[int, int, int],
     ) -> Design:
         """Build from entries in any order; those that are all zero are left out."""
-        exposure = np.asarray(exposure, dtype=np.int64)
-        component = np.asarray(component, dtype=np.int64)
+        # Numba would compile every kernel again for another memory layout.
+        exposure = np.ascontiguousarray(exposure, dtype=np.int64)
+        component = np.ascontiguousarray(component, dtype=np.int64)
         values = np.ascontiguousarray(values, dtype=float)
         key = exposure * shape[2] + component
         keep = np.flatnonzero(values.any(axis=1))

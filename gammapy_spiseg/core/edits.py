@@ -61,5 +61,5 @@ def edit_tables(search: Search) -> Iterator[tuple[int, int, Window, Table]]:
     before = open_fronts(objective, True)
     for lo, hi, after in zip(edges[:-1], edges[1:], afters, strict=True):
         window = open_window(objective, before, after, lo, hi)
-        yield lo, hi, window, open_table(window, changes, lo, hi)
+        yield lo, hi, window, open_table(window, changes)
         before = advance(objective, changes, before, lo, hi, True)

@@ -142,5 +142,5 @@ def _hand_over(search: Search, exposures: np.ndarray, giver: int, taker: int) ->
     changes = search.changes.copy()
     changes[exposures, giver] = False
     for p in exposures:
-        changes[p, taker] = has_room(search.objective, changes, p, taker, p, p + 1)
+        changes[p, taker] = has_room(search.objective, changes, p, taker)
     return changes

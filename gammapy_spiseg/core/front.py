@@ -2,16 +2,16 @@
 
 For K components it is a symmetric matrix with the normal equations in ``[:K, :K]``, their
 right-hand side in row and column K, and the chi2 of zero flux at ``[K, K]``. It is padded
-with zeros to whole vectors.
+with zeros to whole vectors. Only its lower triangle is kept right.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from .kernels import add_product, compiled, compiled_inner, padded
+from .kernels import add_gram, compiled, compiled_inner, padded
 
-__all__ = ["add_exposures", "empty_front", "end_bin"]
+__all__ = ["add_exposures", "element", "empty_front", "end_bin"]
 
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -20,6 +20,12 @@ Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 def empty_front(n_components: int) -> np.ndarray:
     """A front that has seen no data."""
     return np.zeros((padded(n_components + 1), padded(n_components + 1)))
+
+
+@compiled_inner
+def element(matrix: np.ndarray, i: int, k: int) -> float:
+    """An element of a symmetric matrix, from its lower triangle."""
+    return matrix[max(i, k), min(i, k)]
 
 
 @compiled
@@ -37,7 +43,7 @@ def add_exposures(front: np.ndarray, arrays: Arrays, n_components: int, lo: int,
                     block[d, component[i]] = values[i, d]
             for d in range(n_detectors):
                 block[d, n_components] = data[p, d]
-            add_product(front, block, block, n_detectors, n_components + 1, size)
+            add_gram(front, block, n_detectors, n_components + 1)
         else:
             slot = np.full(n + 1, n_components)
             for i in range(n):
@@ -47,9 +53,9 @@ def add_exposures(front: np.ndarray, arrays: Arrays, n_components: int, lo: int,
             for d in range(n_detectors):
                 block[d, n] = data[p, d]
             gram = empty_front(n)
-            add_product(gram, block, block, n_detectors, n + 1, n + 1)
+            add_gram(gram, block, n_detectors, n + 1)
             for i in range(n + 1):
-                for k in range(n + 1):
+                for k in range(i + 1):
                     front[slot[i], slot[k]] += gram[i, k]
         block.fill(0.0)
 
@@ -64,11 +70,11 @@ def end_bin(front: np.ndarray, j: int, pivot: float, link: float, row: np.ndarra
     """
     size = len(front)
     for k in range(size):
-        row[k] = front[j, k] / pivot
+        row[k] = element(front, j, k) / pivot
     for i in range(size):
         factor = row[i] * pivot
         if factor != 0.0:
-            for k in range(size):
+            for k in range(i + 1):
                 front[i, k] -= factor * row[k]
     # The same as the update above, without its cancellation.
     for k in range(size):

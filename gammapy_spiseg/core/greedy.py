@@ -114,7 +114,7 @@ def _offers(
             continue
         if p > 0 and rank[p] - rank[history[p]] < objective.min_length[j]:
             continue
-        if p == 0 or has_room(objective, held, p, j, p, p + 1):
+        if p == 0 or has_room(objective, held, p, j):
             positions.append(p)
             lists.append(_toggles(history, history[n], p))
     longest = 0

@@ -14,6 +14,7 @@ import numpy as np
 from .distant import try_distant_edits
 from .edits import step_statistics
 from .passes import Pass, run_pass
+from .revisits import Revisit, run_revisits
 from .state import Search
 
 __all__ = ["search_jointly"]
@@ -23,6 +24,8 @@ _LEAST_PRICE = 8.0  # stands in for a smaller penalty while that is raised
 _FIRST_PASS = Pass(width=64, trials=0.0, heat=0.0)
 # Narrow windows try more for the time; wide ones mend longer bins.
 _WIDTHS = (40, 64, 32, 48, 80, 40, 56, 40)
+# Exposures, components, and candidates of each: the samples that a revisit takes.
+_REVISITS = ((90, 40, 32), (60, 48, 32), (200, 40, 32))
 _TRIALS = 14.0
 _HEAT = 3.0
 
@@ -31,16 +34,20 @@ def search_jointly(
     search: Search, effort: float, reprice: Callable[[Search], None] | None = None
 ) -> None:
     """Lower the cost of ``search.changes``. ``reprice`` may set new penalties along the way."""
-    rng = np.random.default_rng(0)
+    rng, revisit_rng = np.random.default_rng(0), np.random.default_rng(1)
+    trials = _TRIALS * np.sqrt(effort)
     n_passes = 2 + round(6 * np.sqrt(effort))
-    given = search.changes
+    given, many_fields = search.changes, True
     _admit_gradually(search, rng, share=2 / (2 + n_passes))
     for i in range(n_passes):
         if reprice is not None and i in (0, 1, 2, n_passes // 2):
             reprice(search)
         if i in (1, n_passes - 2):
             try_distant_edits(search)
-        settings = Pass(_WIDTHS[i % len(_WIDTHS)], _TRIALS * np.sqrt(effort), _HEAT)
+        if i >= 2 and many_fields:
+            shape = _REVISITS[(i - 2) % len(_REVISITS)]
+            many_fields = run_revisits(search, Revisit(*shape, trials, _HEAT), revisit_rng)
+        settings = Pass(_WIDTHS[i % len(_WIDTHS)], trials, _HEAT)
         search.report((3 + i) / (2 + n_passes), run_pass(search, settings, rng))
     if given.any() and search.cost(given) < search.cost():
         search.changes = given

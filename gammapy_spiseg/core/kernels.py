@@ -12,6 +12,7 @@ from .caching import cached_njit
 from .simd import LANES, load, spread, store, total, zeros
 
 __all__ = [
+    "add_gram",
     "add_product",
     "add_scaled",
     "aligned_empty",
@@ -33,6 +34,7 @@ compiled = cached_njit(**_OPTIONS)
 # For functions that make no array and that ONLY compiled code may call. They skip the counting
 # of references, which for a tuple of a dozen arrays costs more than the arithmetic.
 compiled_inner = cached_njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+_inlined = cached_njit(**_OPTIONS, inline="always")
 
 
 @compiled_inner
@@ -83,22 +85,37 @@ def add_product(
     Whole tiles are computed, so the arrays must be C-contiguous and reach to
     ``padded(n_rows)`` and ``padded(n_columns)``.
     """
-    out_width, a_width, b_width = out.shape[1], a.shape[1], b.shape[1]
     for row in range(0, n_rows, 4):
         for column in range(0, n_columns, LANES):
-            at = row * out_width + column
-            s0, s1 = load(out, at), load(out, at + out_width)
-            s2, s3 = load(out, at + 2 * out_width), load(out, at + 3 * out_width)
-            for d in range(depth):
-                right, i = load(b, d * b_width + column), d * a_width + row
-                s0 += spread(a, i) * right
-                s1 += spread(a, i + 1) * right
-                s2 += spread(a, i + 2) * right
-                s3 += spread(a, i + 3) * right
-            store(out, at, s0)
-            store(out, at + out_width, s1)
-            store(out, at + 2 * out_width, s2)
-            store(out, at + 3 * out_width, s3)
+            _add_tile(out, a, b, depth, row, column)
+
+
+@compiled_inner
+def add_gram(out: np.ndarray, a: np.ndarray, depth: int, n: int) -> None:
+    """`add_product` of ``a`` with itself, right in the lower triangle alone."""
+    for row in range(0, n, 4):
+        for column in range(0, row + 1, LANES):
+            _add_tile(out, a, a, depth, row, column)
+
+
+@_inlined
+def _add_tile(
+    out: np.ndarray, a: np.ndarray, b: np.ndarray, depth: int, row: int, column: int
+) -> None:
+    out_width, a_width, b_width = out.shape[1], a.shape[1], b.shape[1]
+    at = row * out_width + column
+    s0, s1 = load(out, at), load(out, at + out_width)
+    s2, s3 = load(out, at + 2 * out_width), load(out, at + 3 * out_width)
+    for d in range(depth):
+        right, i = load(b, d * b_width + column), d * a_width + row
+        s0 += spread(a, i) * right
+        s1 += spread(a, i + 1) * right
+        s2 += spread(a, i + 2) * right
+        s3 += spread(a, i + 3) * right
+    store(out, at, s0)
+    store(out, at + out_width, s1)
+    store(out, at + 2 * out_width, s2)
+    store(out, at + 3 * out_width, s3)
 
 
 @compiled_inner

@@ -20,9 +20,9 @@ from .moves import (
     open_moves,
     uniform,
 )
-from .objective import TOLERANCE, Fronts, Objective
+from .objective import TOLERANCE, Objective
 from .table import MAX_DEPTH, N_CHOSEN, Table, commit, is_full, open_table
-from .window import Window, open_window
+from .window import Window
 
 __all__ = ["search_window"]
 
@@ -39,27 +39,29 @@ _BAR_COMPONENT, _BAR_ALL = 0.3, 0.6
 @compiled
 def search_window(
     objective: Objective,
+    window: Window,
     changes: np.ndarray,
-    before: Fronts,
-    after: Fronts,
-    lo: int,
-    hi: int,
     trials: float,
     heat: float,
     seed: int,
     stop: np.ndarray,
 ) -> None:
-    """Improve ``changes[lo:hi]`` in place, with ``trials`` for each change point there."""
-    window = open_window(objective, before, after, lo, hi)
+    """Improve ``changes`` in place, with ``trials`` for each change point of the window."""
     if len(window.components) == 0:
         return
-    table = open_table(window, changes, lo, hi)
-    moves = open_moves(objective, window, table, changes, lo, hi, seed)
+    table = open_table(window, changes)
+    _write(window, np.zeros_like(table.chosen), changes)
+    moves = open_moves(objective, window, table, changes, seed)
     best, tried = table.chosen.copy(), np.zeros(4096, np.int64)
     _improve(window, table, moves, best, tried, trials, heat, stop)
-    for s, j in enumerate(window.components):
-        for t in range(hi - lo):
-            changes[lo + t, j] = best[s * window.width + t]
+    _write(window, best, changes)
+
+
+@compiled_inner
+def _write(window: Window, chosen: np.ndarray, changes: np.ndarray) -> None:
+    for c, p in enumerate(window.exposure):
+        if p >= 0:
+            changes[p, window.components[c // window.width]] = chosen[c]
 
 
 @compiled_inner

@@ -32,15 +32,9 @@ class Moves(NamedTuple):
 
 @compiled
 def open_moves(
-    objective: Objective,
-    window: Window,
-    table: Table,
-    changes: np.ndarray,
-    lo: int,
-    hi: int,
-    seed: int,
+    objective: Objective, window: Window, table: Table, others: np.ndarray, seed: int
 ) -> Moves:
-    """The moves of exposures ``lo:hi``, given the change points outside them."""
+    """The window's moves, given ``others``: the change points that are not its candidates."""
     n, n_slots = len(table.chosen), len(window.components)
     moves = Moves(
         np.zeros(n, np.bool_),
@@ -57,11 +51,13 @@ def open_moves(
         moves.unit_price[s], moves.min_length[s] = objective.penalty[j], objective.min_length[j]
         for band in range(len(window.link)):
             moves.unit_price[s] -= objective.log_det * np.log(window.link[band, s])
-        for p in range(lo, hi):
-            c = s * window.width + p - lo
+        for c in range(s * window.width, (s + 1) * window.width):
+            p = window.exposure[c]
+            if p < 0:
+                break
             moves.rank[c], moves.free[c] = objective.rank[p, j], objective.free[p, j]
-            if moves.free[c] and moves.min_length[s] > 1 and not changes[p, j]:
-                moves.free[c] = has_room(objective, changes, p, j, lo, hi)
+            if moves.free[c] and moves.min_length[s] > 1 and not table.chosen[c]:
+                moves.free[c] = has_room(objective, others, p, j)
         _reprice(window.width, table.chosen, moves, s)
     return moves
 

@@ -153,7 +153,7 @@ def total_cost(objective: Objective, before: Fronts, after: Fronts) -> float:
     n_bands, n = objective.link.shape
     for band in range(n_bands):
         lower = before.matrix[band] + after.matrix[band]
-        cholesky(lower, objective.link[band])
+        cholesky(lower, objective.link[band], n + 1)
         cost += lower[n, n]
         for j in range(n):
             cost += objective.log_det * np.log(lower[j, j] ** 2 / objective.link[band, j])
@@ -161,30 +161,34 @@ def total_cost(objective: Objective, before: Fronts, after: Fronts) -> float:
 
 
 @compiled_inner
-def cholesky(front: np.ndarray, link: np.ndarray) -> None:
-    """Factor a front in place, in its lower triangle; its corner becomes the least chi2."""
+def cholesky(front: np.ndarray, link: np.ndarray, n_rows: int) -> None:
+    """Eliminate one flux for each ``link`` from the lower triangle of ``front[:n_rows]``.
+
+    Their columns become the Cholesky factor, and the data's corner becomes the least chi2.
+    """
     n = len(link)
-    for i in range(n + 1):
-        for k in range(i):
+    for i in range(n_rows):
+        for k in range(min(i, n)):
             front[i, k] = (front[i, k] - dot(front[i, :k], front[k, :k])) / front[k, k]
-        front[i, i] -= dot(front[i, :i], front[i, :i])
+        for k in range(min(i, n), i + 1):
+            front[i, k] -= dot(front[i, : min(i, n)], front[k, : min(i, n)])
         if i < n:
             # The prior is in every pivot, so only rounding can take one far below it.
             front[i, i] = np.sqrt(max(front[i, i], 1e-4 * link[i]))
 
 
 @compiled
-def has_room(objective: Objective, changes: np.ndarray, p: int, j: int, lo: int, hi: int) -> bool:
-    """Whether a change point keeps the least length from all others outside ``lo:hi``."""
+def has_room(objective: Objective, changes: np.ndarray, p: int, j: int) -> bool:
+    """Whether a change point keeps the least length from all the others."""
     rank, length = objective.rank, objective.min_length[j]
     if rank[p, j] < length or rank[-1, j] - rank[p, j] < length:
         return False
-    for q in range(lo - 1, -1, -1):
+    for q in range(p - 1, -1, -1):
         if rank[p, j] - rank[q, j] >= length:
             break
         if changes[q, j]:
             return False
-    for q in range(hi, len(changes)):
+    for q in range(p + 1, len(changes)):
         if rank[q, j] - rank[p, j] >= length:
             break
         if changes[q, j]:

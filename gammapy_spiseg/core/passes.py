@@ -15,8 +15,9 @@ import numpy as np
 from .local import search_window
 from .objective import TOLERANCE, Fronts, advance, has_room, total_cost
 from .state import Search
+from .window import open_window
 
-__all__ = ["Pass", "run_pass"]
+__all__ = ["Pass", "keeps_lengths", "piece_edges", "run_pass"]
 
 _PIECE_LENGTH = 1200
 _MAX_PIECES = 32
@@ -39,7 +40,7 @@ class _Edit(NamedTuple):
 
 def run_pass(search: Search, settings: Pass, rng: np.random.Generator) -> float:
     """Improve ``search.changes``, and return their cost."""
-    edges = _piece_edges(len(search.changes), settings.width, rng)
+    edges = piece_edges(len(search.changes), _PIECE_LENGTH, settings.width, rng)
     before, after = search.fronts(edges)
     seeds = rng.integers(2**62, size=len(before))
 
@@ -54,11 +55,11 @@ def run_pass(search: Search, settings: Pass, rng: np.random.Generator) -> float:
     return _replay(search, [edit for i in sorted(edits) for edit in edits[i]], before[0], cost)
 
 
-def _piece_edges(n_exposures: int, width: int, rng: np.random.Generator) -> np.ndarray:
+def piece_edges(n_exposures: int, length: int, width: int, rng: np.random.Generator) -> np.ndarray:
     """Equal pieces, shifted at random so that no edge stays; the two ends make up one."""
     if n_exposures <= width:
         return np.array([0, n_exposures])
-    n_pieces = min(2 * -(-n_exposures // (2 * _PIECE_LENGTH)), _MAX_PIECES)
+    n_pieces = min(2 * -(-n_exposures // (2 * length)), _MAX_PIECES)
     inner = ((np.arange(n_pieces) + rng.random()) * n_exposures / n_pieces).astype(int)
     inner = inner[(inner > width // 4) & (inner < n_exposures - width // 4)]
     return np.concatenate([[0], inner, [n_exposures]])
@@ -78,9 +79,8 @@ def _search_piece(
     for (lo, hi), after in zip(pairwise(edges), afters, strict=True):
         if search.stop[0]:
             raise KeyboardInterrupt
-        search_window(
-            objective, changes, before, after, lo, hi, *settings[1:], seed + lo, search.stop
-        )
+        window = open_window(objective, before, after, lo, hi)
+        search_window(objective, window, changes, *settings[1:], seed + lo, search.stop)
         edits.append(_Edit(lo, hi, changes[lo:hi].copy(), after))
         if hi < edges[-1]:
             before = advance(objective, changes, before, lo, hi, True)
@@ -110,6 +110,4 @@ def keeps_lengths(search: Search, new: np.ndarray, lo: int, hi: int) -> bool:
     """Whether the change points that ``new[lo:hi]`` adds leave no bin too short."""
     objective = search.objective
     added = new[lo:hi] & ~search.changes[lo:hi] & (objective.min_length > 1)
-    return all(
-        has_room(objective, new, lo + t, j, lo + t, lo + t + 1) for t, j in np.argwhere(added)
-    )
+    return all(has_room(objective, new, lo + t, j) for t, j in np.argwhere(added))

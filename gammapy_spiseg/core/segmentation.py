@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._cores import usable_cores
 from .false_alarm import FalseAlarmRule
 from .greedy import search_greedily
 from .joint import search_jointly
@@ -240,18 +240,14 @@ def _constrain(
     objective = objective._replace(free=objective.free & ~changes & ~fixed, min_length=lengths)
     changes |= given & (fixed | (lengths == 1))
     for p, j in np.argwhere(given & ~changes):
-        changes[p, j] = has_room(objective, changes, p, j, p, p + 1)
+        changes[p, j] = has_room(objective, changes, p, j)
     return objective, changes
 
 
 @contextmanager
 def _running(search: Search, n_jobs: int | None) -> Iterator[None]:
     """Lend the search its threads, and turn Ctrl-C into its ``stop`` flag."""
-    if n_jobs is None:
-        n_jobs = (
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        )
-    with ThreadPoolExecutor(int(n_jobs or 1), "spiseg") as search.pool:
+    with ThreadPoolExecutor(int(n_jobs or usable_cores()), "spiseg") as search.pool:
         try:
             yield
         except KeyboardInterrupt:

@@ -43,14 +43,13 @@ class Table(NamedTuple):
 
 
 @compiled
-def open_table(window: Window, changes: np.ndarray, lo: int, hi: int) -> Table:
-    """The table whose base has the change points of ``changes[lo:hi]``."""
+def open_table(window: Window, changes: np.ndarray) -> Table:
+    """The table whose base has those of ``changes`` that are candidates of the window."""
     n_bands, n = window.score.shape
     steps = [
-        s * window.width + t
-        for s, j in enumerate(window.components)
-        for t in range(hi - lo)
-        if changes[lo + t, j]
+        c
+        for c, p in enumerate(window.exposure)
+        if p >= 0 and changes[p, window.components[c // window.width]]
     ]
     n_rows = 2 * len(steps) + _SPARE_ROWS + 2 * MAX_DEPTH
     table = Table(

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from gammapy_spiseg.core import Problem, edit_chi2, segment, solve
+from gammapy_spiseg.core.objective import advance
 from gammapy_spiseg.core.problem import align_starts
 from gammapy_spiseg.core.segmentation import find_bins
 
@@ -151,6 +152,17 @@ def test_constraints_hold(method, seed, min_length):
     assert_array_equal(aligned(case, result.starts)[:, 0], aligned(case, starts)[:, 0])
     for j in (1, 2, 3):
         assert np.bincount(result.starts[:, j].cumsum()[seen[:, j]])[1:].min() >= min_length
+
+
+def test_the_arrays_layout_compiles_nothing_more():
+    case = random_problem(4, 60)
+    run(case)
+    known = len(advance.signatures)
+    case.counts, case.sigma = np.asfortranarray(case.counts), np.asfortranarray(case.sigma)
+    run(case)
+    case.design = sparse.csc_array(case.design.reshape(-1, 4))
+    run(case)
+    assert len(advance.signatures) == known == 1
 
 
 def test_named_and_per_component_penalties():

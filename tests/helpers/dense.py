@@ -70,3 +70,14 @@ def all_segmentations(seen):
         starts = first.copy()
         starts[free] = choice
         yield starts
+
+
+def visiting_problem(seed, n_visits=6, length=70, n_detectors=6, steps=0.01):
+    """Two fields of two sources each, visited in turn."""
+    case = random_problem(seed, n_visits * length, n_detectors, 5, steps, gaps=False)
+    rng = np.random.default_rng(seed)
+    field = np.arange(n_visits * length) // length % 2
+    case.design[:, :, :4] *= (field[:, None] == [0, 0, 1, 1])[:, None, :]
+    flux = np.cumsum(case.starts * rng.normal(0, 1, case.starts.shape), axis=0) + 5
+    case.counts = np.einsum("pdj,pj->pd", case.design, flux) + rng.normal(0, case.sigma)
+    return case

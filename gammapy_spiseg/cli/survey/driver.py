@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import socket
 import time
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from pathlib import Path
 
 import click
 
+from ..._cores import usable_cores
 from ..._version import __version__
 from ..analysis import analyse, check, report_options
 from ..console import announce_compilation, one_line
@@ -114,5 +114,4 @@ def _outcomes(config: Config, tasks: Sequence[Task]) -> Iterator[tuple[Task, str
         return run_on_ray(work, tasks, config.ray, threads)
     if config.workers == 1:
         return run_here(work, tasks)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return run_locally(work, tasks, config.workers or max(1, (cores or 1) // threads))
+    return run_locally(work, tasks, config.workers or max(1, usable_cores() // threads))
