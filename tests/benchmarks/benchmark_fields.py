@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gammapy_spiseg.core import segment
+from gammapy_spiseg.core import Problem, segment
+from gammapy_spiseg.core.partition import partition_chi2
 
 sys.dont_write_bytecode = True
 sys.path.insert(0, str(Path(__file__).resolve().parents[3] / "shared"))
@@ -29,6 +30,19 @@ def search(field, **options):
     """The chi2 cost at the field's BIC penalty on two threads, unless told otherwise."""
     options = {"penalty": field.penalty, "background": [-1], "n_jobs": 2, **options}
     return segment(field.counts, field.design, field.sigma, **options)
+
+
+def true_bins(field):
+    """Each true curve partitioned alone, without noise: bins that no search can know."""
+    problem = Problem(field.counts, field.design, field.sigma)
+    starts = np.zeros(field.truth.shape, bool)
+    for j in range(starts.shape[1]):
+        rows, values = problem.design.column(j)
+        if len(rows):
+            weight = np.sum(values**2, axis=1)
+            first = partition_chi2(weight, weight * field.truth[rows, j], field.penalty, 1)
+            starts[rows[first], j] = True
+    return starts & (starts.cumsum(axis=0) > 1)
 
 
 def time_unit(field):

@@ -1,15 +1,16 @@
 """Cost, time and accuracy of the joint search on simulated fields.
 
-python tests/benchmarks/search.py [--seed N] [--scaling] [--defaults] [FIELD ...]
+python tests/benchmarks/search.py [--seed N] [--scaling | --defaults | --from-truth] [FIELD ...]
 """
 
 import argparse
 import resource
 import tracemalloc
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
-from benchmark_fields import make_field, score, search, time_unit, timed
+from benchmark_fields import make_field, score, search, time_unit, timed, true_bins
 from scipy import sparse
 
 # Highest cost, time in units, and central source's error in mCrab, for seed 0.
@@ -23,19 +24,50 @@ TARGETS = {
 }
 
 
+def allowed(field):
+    """What a field allows: the score of a search that starts from the true curves' bins."""
+    # The first stage is for a search that starts from nothing.
+    with mock.patch("gammapy_spiseg.core.joint._admit_gradually"):
+        return score(field, search(field, starts=true_bins(field)).starts)
+
+
+def targets(name, field, seed):
+    """Seed 0's targets. On another seed, cost and error scale with what the field allows."""
+    cost, units, error = TARGETS[name]
+    if seed:
+        here, there = allowed(field), allowed(make_field(name, 0))
+        cost = round(cost * here["cost"] / there["cost"])
+        error = error and round(error * here["central_rms_mcrab"] / there["central_rms_mcrab"], 1)
+    return cost, units, error or "-"
+
+
 def table(names, seed):
     print("field         cost (target)   bins   seconds  units (target)  error (target)  peak GB")
     for name in names:
         field = make_field(name, seed)
         unit = time_unit(field)
         result, seconds = timed(search, field, repeat=5 if name == "v0332" else 1)
-        figures = score(field, result.starts)
-        cost, units, error = (target if seed == 0 and target else "-" for target in TARGETS[name])
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        # The machine's speed drifts, so the unit is taken on both sides of the search.
+        unit = (unit + time_unit(field)) / 2
+        figures = score(field, result.starts)
+        cost, units, error = targets(name, field, seed)
         print(
             f"{name:9} {figures['cost']:8.0f} ({cost:>6}) {figures['bins']:6} {seconds:9.2f} "
             f"{seconds / unit:6.1f} ({units:>3})    {figures['central_rms_mcrab']:6.1f} "
-            f"({error:>2}) {peak:12.2f}",
+            f"({error:>4}) {peak:10.2f}",
+            flush=True,
+        )
+
+
+def from_truth(names, seed):
+    print("field     true bins' cost  error  searched from them  error")
+    for name in names:
+        field = make_field(name, seed)
+        first, last = score(field, true_bins(field)), allowed(field)
+        print(
+            f"{name:9} {first['cost']:15.0f} {first['central_rms_mcrab']:6.1f} "
+            f"{last['cost']:19.0f} {last['central_rms_mcrab']:6.1f}",
             flush=True,
         )
 
@@ -84,6 +116,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scaling", dest="run", action="store_const", const=scaling, default=table)
     parser.add_argument("--defaults", dest="run", action="store_const", const=defaults)
+    parser.add_argument("--from-truth", dest="run", action="store_const", const=from_truth)
     arguments = parser.parse_args()
     search(make_field("v0332", 1), penalty=None)  # compiles
     arguments.run(arguments.names, arguments.seed)
