@@ -50,7 +50,7 @@ def try_distant_edits(search: Search) -> None:
         moved = advance(objective, changes, before[first], lo, hi, True)
         return total_cost(objective, moved, after[last])
 
-    present = total_cost(objective, before[1], after[0]) if len(before) > 1 else search.cost()
+    present = search.cost_from(before, after)
     costs = np.array(list(search.map(cost_of, edits)))
     better = [edits[i] for i in np.argsort(costs, kind="stable") if costs[i] < present - TOLERANCE]
     # Two edits may explain the same counts: then keep only the better half, and so on.

@@ -48,11 +48,9 @@ def run_pass(search: Search, settings: Pass, rng: np.random.Generator) -> float:
         windows = _window_edges(edges[i], edges[i + 1], settings.width)
         return _search_piece(search, settings, windows, before[i], after[i], seeds[i])
 
-    # The longest go first, so that the threads finish together.
-    order = np.argsort(-np.diff(edges), kind="stable")
-    edits = dict(zip(order, search.map(search_piece, order), strict=True))
-    cost = total_cost(search.objective, before[1], after[0]) if len(before) > 1 else search.cost()
-    return _replay(search, [edit for i in sorted(edits) for edit in edits[i]], before[0], cost)
+    pieces = search.map_pieces(search_piece, np.diff(edges).tolist())
+    edits = [edit for piece in pieces for edit in piece]
+    return _replay(search, edits, before[0], search.cost_from(before, after))
 
 
 def piece_edges(n_exposures: int, length: int, width: int, rng: np.random.Generator) -> np.ndarray:

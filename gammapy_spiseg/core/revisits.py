@@ -91,26 +91,20 @@ def run_revisits(search: Search, settings: Revisit, rng: np.random.Generator) ->
         cursor = _Cursor(search, edges[i], edges[i + 1], before[i], after[i])
         return list(_search_piece(search, settings, view, runs[i], cursor, generators[i]))
 
-    # The longest go first, so that the threads finish together.
-    order = np.argsort([-len(piece) for piece in runs], kind="stable")
-    edits = dict(zip(order, search.map(search_piece, order), strict=True))
-    front, cost = before[0], search.cost()
-    for i in sorted(edits):
+    pieces = search.map_pieces(search_piece, [len(piece) for piece in runs])
+    front, cost = before[0], search.cost_from(before, after)
+    for i, edits in enumerate(pieces):
         cursor = _Cursor(search, edges[i], edges[i + 1], front, after[i])
-        cost = _replay(search, edits[i], cursor, cost)
+        cost = _replay(search, edits, cursor, cost)
         front = cursor.before_at(edges[i + 1])
     return True
 
 
 def _view(search: Search) -> np.ndarray:
     """Each component's information in every exposure, as a share of that in its best."""
-    objective = search.objective
-    information = np.einsum("bed,bed->e", objective.values, objective.values)
-    view = np.zeros(search.changes.shape, np.float32)
-    exposure = np.repeat(np.arange(len(view)), np.diff(objective.pointer))
-    view[exposure, objective.component] = (
-        information / objective.best.sum(axis=0)[objective.component]
-    )
+    view, best = np.zeros(search.changes.shape, np.float32), search.objective.best.sum(axis=0)
+    for problem in search.problems:
+        view[problem.seen] += problem.information / best[problem.design.component]
     return view
 
 

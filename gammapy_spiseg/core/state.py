@@ -42,6 +42,12 @@ class Search:
         """The built-in `map`, on the threads if there are any."""
         return (self.pool.map if self.pool else map)(function, *arguments)
 
+    def map_pieces(self, function: Callable[[int], Any], sizes: Sequence[int]) -> list[Any]:
+        """``function`` of each index. The largest go first, so that the threads finish together."""
+        order = sorted(range(len(sizes)), key=lambda i: -sizes[i])
+        results = dict(zip(order, self.map(function, order), strict=True))
+        return [results[i] for i in range(len(sizes))]
+
     def report(self, fraction: float, cost: float) -> None:
         """Tell the caller how far the search has come."""
         if self.progress is not None:
@@ -68,6 +74,10 @@ class Search:
                 raise KeyboardInterrupt
             fronts.append(advance(self.objective, changes, fronts[-1], lo, hi, forward))
         return fronts if forward else fronts[::-1]
+
+    def cost_from(self, before: list[Fronts], after: list[Fronts]) -> float:
+        """The present cost, from the result of `fronts` if that saves a sweep."""
+        return total_cost(self.objective, before[1], after[0]) if len(before) > 1 else self.cost()
 
     def cost(self, changes: np.ndarray | None = None) -> float:
         """The objective's value for ``changes``, by default the present ones."""
