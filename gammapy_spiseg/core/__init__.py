@@ -1,9 +1,9 @@
 """Solver and searches on plain arrays: no units, no astropy, no Gammapy."""
 
-from .design import Design
-from .edits import edit_chi2
-from .problem import Problem
-from .segmentation import Segmentation, segment
-from .solver import Solution, solve
+from .linear.design import Design
+from .linear.edits import edit_chi2
+from .linear.problem import Problem
+from .linear.solver import Solution, solve
+from .search.segmentation import Segmentation, segment
 
 __all__ = ["Design", "Problem", "Segmentation", "Solution", "edit_chi2", "segment", "solve"]

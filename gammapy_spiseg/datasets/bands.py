@@ -9,8 +9,8 @@ import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
-from ..core.design import Design
-from ..core.model import CountsModel
+from ..core.counts.model import CountsModel
+from ..core.linear.design import Design
 from .background import SPIBackground, pattern_groups, unit_background
 from .evaluator import Column, Evaluator
 from .templates import point_direction

@@ -19,7 +19,7 @@ from gammapy.modeling.models import DatasetModels, SkyModel
 from gammapy.utils.random import get_random_state
 from gammapy.utils.scripts import make_name, make_path
 
-from ..core.model import CountsModel
+from ..core.counts.model import CountsModel
 from ..instrument import Response
 from ..io.calibration import read_response
 from ..io.names import match_name

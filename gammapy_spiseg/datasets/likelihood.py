@@ -10,8 +10,8 @@ from gammapy.modeling.models import SkyModel
 from gammapy.stats import FIT_STATISTICS_REGISTRY
 from gammapy.stats.fit_statistics import FitStatistic
 
-from ..core.design import Design
-from ..core.model import CountsModel
+from ..core.counts.model import CountsModel
+from ..core.linear.design import Design
 from ..io.limits import check_limit
 from ..io.names import match_name, name_key
 from .background import SPIBackground, default_starts, pattern_groups, unit_background

@@ -10,12 +10,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.counting import fit_counts
-from ..core.design import Design
-from ..core.model import CountsModel
-from ..core.problem import Problem
-from ..core.reweighting import poisson_deviance
-from ..core.solver import solve
+from ..core.counts.fit import fit_counts
+from ..core.counts.likelihood import poisson_deviance
+from ..core.counts.model import CountsModel
+from ..core.linear.design import Design
+from ..core.linear.problem import Problem
+from ..core.linear.solver import solve
 
 __all__ = ["ChannelProfile"]
 
@@ -32,7 +32,7 @@ class ChannelProfile:
 
     Parameters
     ----------
-    model : `~gammapy_spiseg.core.model.CountsModel`
+    model : `~gammapy_spiseg.core.counts.model.CountsModel`
         With the fitted sources as its first ``n_fitted`` components.
     starts : `~numpy.ndarray`
         Where the bins of all sources and the background begin, shape (N, K + 1).

@@ -13,7 +13,7 @@ import numpy as np
 from astropy import units as u
 
 from .._version import __version__
-from ..core.model import CountsModel
+from ..core.counts.model import CountsModel
 from ..datasets import SPIDataset
 from ..datasets.times import BACKGROUND
 from ..io.times import to_ijd

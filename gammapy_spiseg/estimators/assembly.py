@@ -11,9 +11,13 @@ from astropy import units as u
 from astropy.table import Table
 from scipy import sparse
 
-from ..core import diagnostics
-from ..core.changepoints import ChangePoint, describe_change_points, variability_probability
-from ..core.counting import CountsFit
+from ..core.counts.fit import CountsFit
+from ..core.inference import diagnostics
+from ..core.inference.change_points import (
+    ChangePoint,
+    describe_change_points,
+    variability_probability,
+)
 from ..io.observation import Observation
 from .band import BandResult
 from .fitting import GroupFit

@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
-from ..core.alternation import search_counts
-from ..core.bootstrap import bootstrap_errors
-from ..core.counting import CountsFit
-from ..core.diagnostics import Misfit, find_outliers, misfit_by_detector, misfit_by_exposure
-from ..core.model import CountsModel
+from ..core.counts.fit import CountsFit
+from ..core.counts.model import CountsModel
+from ..core.counts.search_and_refit import search_counts
+from ..core.inference.bootstrap import bootstrap_errors
+from ..core.inference.diagnostics import (
+    Misfit,
+    find_outliers,
+    misfit_by_detector,
+    misfit_by_exposure,
+)
 from ..datasets import SPIDataset
 from .plan import Plan
 from .progress import progress_bar

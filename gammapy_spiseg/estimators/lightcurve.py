@@ -10,7 +10,7 @@ from astropy import units as u
 from gammapy.datasets import Datasets
 from gammapy.estimators import Estimator, FluxPoints
 
-from ..core.counting import given_errors
+from ..core.counts.fit import given_errors
 from ..datasets import SPIDataset
 from ..io.times import to_ijd
 from .analysis import Analysis

@@ -12,7 +12,7 @@ import numpy as np
 from astropy import units as u
 from gammapy.modeling.models import SkyModel
 
-from ..core.counting import CountsFit, fit_counts
+from ..core.counts.fit import CountsFit, fit_counts
 from ..datasets.evaluator import Evaluator
 from ..io.exports.pha import Spectrum, write_pha
 from .fitting import LiveFit

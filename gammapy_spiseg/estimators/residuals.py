@@ -12,7 +12,7 @@ from gammapy.maps import WcsGeom, WcsNDMap
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..core.trial import trial_sources
+from ..core.inference.trial_sources import trial_sources
 from ..datasets.times import to_intervals
 from ..instrument.attitude import unit_vector
 from .curves import FLUX_UNIT

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from ..core.caching import cached_njit
+from ..core._jit.caching import cached_njit
 from .detectors import PITCH
 
 N_CELLS = 127

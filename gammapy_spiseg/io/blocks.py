@@ -14,8 +14,8 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from ..core.partition import default_width, partition
-from ..core.penalties import false_alarm_penalty, false_alarm_probability, resolve_penalties
+from ..core.search.partition import default_width, partition
+from ..core.search.penalties import false_alarm_penalty, false_alarm_probability, resolve_penalties
 from .atomic import atomic_write
 from .fitsfile import stamp_version
 from .lightcurves.coverage import MAX_GAP, nearest_row

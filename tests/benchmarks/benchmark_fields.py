@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gammapy_spiseg.core import Problem, segment
-from gammapy_spiseg.core.partition import partition_chi2
+from gammapy_spiseg.core.search.partition import partition_chi2
 
 sys.dont_write_bytecode = True
 sys.path.insert(0, str(Path(__file__).resolve().parents[3] / "shared"))

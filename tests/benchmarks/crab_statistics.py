@@ -11,8 +11,8 @@ import astropy.units as u
 import numpy as np
 
 from gammapy_spiseg import SPIDataset, read_catalog
-from gammapy_spiseg.core.alternation import search_counts
-from gammapy_spiseg.core.trial import trial_sources
+from gammapy_spiseg.core.counts.search_and_refit import search_counts
+from gammapy_spiseg.core.inference.trial_sources import trial_sources
 from gammapy_spiseg.instrument.attitude import unit_vector
 
 BAND = [50, 122.5] * u.keV

@@ -25,7 +25,7 @@ from gammapy_spiseg import (
     simulate_dataset,
 )
 from gammapy_spiseg.core import segment
-from gammapy_spiseg.core.design import Design
+from gammapy_spiseg.core.linear.design import Design
 from gammapy_spiseg.instrument.attitude import Attitude, sky_angles
 from gammapy_spiseg.io.observation import POINTING_COLUMNS
 from gammapy_spiseg.io.orbit import revolution_at

@@ -9,7 +9,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from helpers.steps import interval_coverage, split_rate
 
-from gammapy_spiseg.core.penalties import false_alarm_penalty
+from gammapy_spiseg.core.search.penalties import false_alarm_penalty
 
 if __name__ == "__main__":
     print("exposures  penalty for 1 %  split at 1 %  split at 10 %  series")

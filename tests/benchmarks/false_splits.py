@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from helpers.counts import BACKGROUND, Sky, drift, grid
 
-from gammapy_spiseg.core.alternation import search_counts
+from gammapy_spiseg.core.counts.search_and_refit import search_counts
 
 N_EXPOSURES = 100
 CASES = {

@@ -12,7 +12,7 @@ from ruptures import KernelCPD
 from skchange.detectors import FPOP
 
 from gammapy_spiseg import read_lightcurve
-from gammapy_spiseg.core.partition import partition
+from gammapy_spiseg.core.search.partition import partition
 
 CURVES = Path(__file__).resolve().parents[3] / "shared/data/lightcurves"
 GX339 = CURVES / "isgri_scw/ts_isgri_255.706_-48.790_20-35keV.fits"

@@ -12,8 +12,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from helpers.counts import BACKGROUND, Sky, grid
 
-from gammapy_spiseg.core.alternation import search_counts
-from gammapy_spiseg.core.counting import fit_counts
+from gammapy_spiseg.core.counts.fit import fit_counts
+from gammapy_spiseg.core.counts.search_and_refit import search_counts
 
 POSITIONS = [(0, 0), (3, 1), (-2, 4), (-5, -3)]
 N_EXPOSURES = 200

@@ -27,7 +27,7 @@ TARGETS = {
 def allowed(field):
     """What a field allows: the score of a search that starts from the true curves' bins."""
     # The first stage is for a search that starts from nothing.
-    with mock.patch("gammapy_spiseg.core.joint._admit_gradually"):
+    with mock.patch("gammapy_spiseg.core.search.joint._admit_gradually"):
         return score(field, search(field, starts=true_bins(field)).starts)
 
 

@@ -9,7 +9,7 @@ from gammapy.modeling import Fit
 from helpers.spi_fields import dense_profile, field, plain_counts
 
 from gammapy_spiseg import SPIDataset
-from gammapy_spiseg.core.counting import fit_counts
+from gammapy_spiseg.core.counts.fit import fit_counts
 
 BAND = [25, 50] * u.keV
 

@@ -24,7 +24,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
 from gammapy_spiseg import SPIBackground, SPIDataset, point_source, simulate_dataset
-from gammapy_spiseg.core import segmentation
+from gammapy_spiseg.core.search import segmentation
 from gammapy_spiseg.datasets.simulate import dither_pointings
 from gammapy_spiseg.io.catalog import default_spectrum
 from gammapy_spiseg.io.times import to_ijd
@@ -324,7 +324,9 @@ def test_ctrl_c_gives_the_best_bins_so_far(dataset, monkeypatch, caplog, shared_
     def stopped(*args, **options):
         return replace(find_bins(*args, **options), interrupted=True)
 
-    monkeypatch.setattr("gammapy_spiseg.core.alternation.find_bins", stopped, raising=False)
+    monkeypatch.setattr(
+        "gammapy_spiseg.core.counts.search_and_refit.find_bins", stopped, raising=False
+    )
     monkeypatch.setattr(segmentation, "find_bins", stopped)
     with caplog.at_level(logging.WARNING):
         field = Estimator(None, EDGES, shared_bins=shared_bins, bootstrap=5).run_field(dataset)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gammapy_spiseg.core.design import Design
-from gammapy_spiseg.core.model import CountsModel
+from gammapy_spiseg.core.counts.model import CountsModel
+from gammapy_spiseg.core.linear.design import Design
 from gammapy_spiseg.instrument.attitude import Attitude, unit_vector
 from gammapy_spiseg.instrument.shadow import ShadowResponse
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gammapy_spiseg.core import segment
-from gammapy_spiseg.core.changepoints import describe_change_points
-from gammapy_spiseg.core.partition import partition_chi2
-from gammapy_spiseg.core.penalties import false_alarm_penalty
+from gammapy_spiseg.core.inference.change_points import describe_change_points
+from gammapy_spiseg.core.search.partition import partition_chi2
+from gammapy_spiseg.core.search.penalties import false_alarm_penalty
 
 from .dense import random_problem
 

@@ -1,0 +1,1 @@
+"""Compiling with Numba: the vector type, small dense kernels, the cache, and Ctrl-C."""

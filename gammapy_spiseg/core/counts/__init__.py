@@ -1,0 +1,1 @@
+"""Counts as Poisson data: their weights, the detector pattern, and response errors."""

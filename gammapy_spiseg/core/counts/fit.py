@@ -1,0 +1,419 @@
+"""Fit one band's counts on given time bins, with statistical and systematic errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..linear.problem import Problem
+from ..linear.solver import Solution, solve
+from .likelihood import Likelihood, Prediction
+from .model import CountsModel
+from .response_errors import (
+    MAX_SHAPE,
+    ResponseErrors,
+    estimate_errors,
+    leverage,
+    mean_off_axis,
+    repeats,
+    sensitivity,
+    source_power,
+    spill,
+    sure_square,
+)
+
+__all__ = ["CountsFit", "CountsModel", "fit_counts"]
+
+TOLERANCE = 1e-3
+_MAX_WEIGHT_NOISE = 0.3
+# The relative change of the response errors' variance by which their share is differentiated.
+_NUDGE = 0.01
+
+
+def fit_counts(
+    model: CountsModel,
+    starts: np.ndarray,
+    *,
+    statistic: str = "poisson",
+    systematic: float | str | ResponseErrors = 0.0,
+    initial: CountsFit | None = None,
+    tolerance: float = TOLERANCE,
+) -> CountsFit:
+    """Fit the sources' fluxes, the background's level and, if wanted, its detector pattern.
+
+    Parameters
+    ----------
+    model : `CountsModel`
+        One band's counts and components.
+    starts : `~numpy.ndarray`
+        True where a bin begins, (N, K + 1), with the background last.
+    statistic : {"poisson", "chi2"}
+        Weights from the model, which gives the Poisson fit, or errors of sqrt(counts).
+    systematic : float, "auto" or `ResponseErrors`
+        The response's error as a fraction of a source's counts; "auto" measures it.
+    initial : `CountsFit`, optional
+        A fit of the same data to start from.
+    tolerance : float
+        Stop once a step changes chi2 by less than this.
+    """
+    likelihood = Likelihood(model, statistic)
+    starts = np.asarray(starts, dtype=bool)
+    shape = (len(model.counts), model.n_sources + 1)
+    if starts.shape != shape:
+        raise ValueError(f"starts has shape {starts.shape}, not (exposure, sources + 1) {shape}")
+    errors = given_errors(systematic)
+    start = likelihood.first_guess() if initial is None else initial.prediction
+    if errors is not None:
+        return CountsFit.maximise(likelihood, starts, start, errors, tolerance)
+    errors = ResponseErrors() if initial is None else initial.response_errors
+    return CountsFit.maximise(likelihood, starts, start, errors, tolerance).with_own_errors(
+        tolerance
+    )
+
+
+def given_errors(systematic: Any) -> ResponseErrors | None:
+    """The response errors that the ``systematic`` option gives; None if they are to be measured."""
+    if isinstance(systematic, ResponseErrors):
+        return systematic
+    if isinstance(systematic, str) and systematic == "auto":
+        return None
+    if (
+        isinstance(systematic, bool)
+        or not isinstance(systematic, Real)
+        or not 0 <= float(systematic) < 1
+    ):
+        raise ValueError(
+            f"systematic must be 'auto' or a fraction from 0 to below 1, not {systematic!r}"
+        )
+    return ResponseErrors(float(systematic))
+
+
+@dataclass(frozen=True, eq=False)
+class CountsFit:
+    """A fit of one band; made by `fit_counts`.
+
+    Values by bin follow ``solution``, whose components are the K sources, the background's level,
+    and then the changes of the detector pattern in the last step.
+
+    Attributes
+    ----------
+    solution : `~gammapy_spiseg.core.linear.solver.Solution`
+        The last least-squares step.
+    sigma : `~numpy.ndarray`
+        The errors of the counts in that step, response errors included, (N, D).
+    response_errors : `~gammapy_spiseg.core.counts.response_errors.ResponseErrors`
+        Those that were given or measured.
+    """
+
+    likelihood: Likelihood
+    solution: Solution
+    prediction: Prediction
+    sigma: np.ndarray
+    variance_stat: np.ndarray
+    response_errors: ResponseErrors
+    converged: bool
+
+    @classmethod
+    def maximise(
+        cls,
+        likelihood: Likelihood,
+        starts: np.ndarray,
+        start: Prediction,
+        errors: ResponseErrors,
+        tolerance: float = TOLERANCE,
+    ) -> CountsFit:
+        """Fit with the given response errors, from the prediction ``start``."""
+        solution, start, best, converged = likelihood.maximise(starts, start, errors, tolerance)
+        sigma, variance = likelihood.sigma(start, errors), likelihood.variance(start)
+        return cls(likelihood, solution, best, sigma, variance, errors, converged)
+
+    def measure_errors(self) -> ResponseErrors:
+        """The response errors that this fit's residuals show."""
+        return estimate_errors(
+            self.model, self.solution, self.sigma, self.variance_stat, self.response_errors
+        )
+
+    def start_for(self, errors: ResponseErrors) -> Prediction:
+        """This fit's prediction, as the start of one with other response errors."""
+        if self.response_errors.shape or not errors.shape:
+            return self.prediction
+        return replace(self.prediction, power=source_power(self.model.sources, self.solution))
+
+    def with_own_errors(self, tolerance: float = TOLERANCE) -> CountsFit:
+        """Refit until the response errors are those that the residuals show."""
+        fit = self
+        for _ in range(4):
+            errors = fit.measure_errors()
+            if errors.is_close(fit.response_errors):
+                break
+            fit = self.maximise(
+                fit.likelihood, fit.starts, fit.start_for(errors), errors, tolerance
+            )
+        return fit
+
+    @property
+    def model(self) -> CountsModel:
+        """What was fitted."""
+        return self.likelihood.model
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Where the bins of the sources and the background begin, (N, K + 1)."""
+        return self.solution.starts[:, : self.model.n_sources + 1]
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Where the sources and the background are measured, (N, K + 1)."""
+        return self.solution.problem.seen[:, : self.model.n_sources + 1]
+
+    @property
+    def used(self) -> np.ndarray:
+        """The data that bear on the fluxes, (N, D)."""
+        return self.likelihood.used
+
+    @property
+    def informative(self) -> np.ndarray:
+        """False for an exposure without data, or whose own fitted pattern absorbs them, (N,)."""
+        return self.used.sum(axis=1) > 0
+
+    @cached_property
+    def npred(self) -> np.ndarray:
+        """Model counts, (N, D): never negative, and zero outside the mask."""
+        npred = np.maximum(self.likelihood.npred(self.prediction), 0.0)
+        return np.where(self.used, npred, self.model.counts)
+
+    @cached_property
+    def background(self) -> np.ndarray:
+        """The background's part of ``npred``, (N, D)."""
+        levels = self.solution.levels[:, : self.model.n_sources]
+        sources = self.likelihood.sources(self.response_errors).predict(levels)
+        return self.npred - self.likelihood.offset - self.used * sources
+
+    @property
+    def level(self) -> np.ndarray:
+        """The background's level in each exposure, (N,); NaN where there are no data."""
+        unit = self.model.background.sum(axis=1)
+        alone = self.background.sum(axis=1) / np.where(unit > 0, unit, np.nan)
+        return np.where(self.informative, self.prediction.level, alone)
+
+    @property
+    def pattern(self) -> np.ndarray:
+        """The factor fitted to ``model.background``, (N, D): one if given, or outside the mask."""
+        ones = np.ones(self.used.shape)
+        if self.model.groups is None:
+            return ones
+        unit = self.level[:, None] * self.model.background
+        return np.divide(self.background, unit, out=ones, where=self.model.mask & (unit != 0))
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Counts less the model, over ``sigma``, (N, D); zero where not ``used``."""
+        return self.solution.residuals
+
+    @property
+    def chi2(self) -> float:
+        """The sum of the squared ``residuals``."""
+        return self.solution.chi2
+
+    @property
+    def chi2_stat(self) -> float:
+        """The same with statistical errors alone."""
+        return float(np.sum((self.residuals * self.sigma) ** 2 / self.variance_stat))
+
+    @property
+    def dof(self) -> int:
+        """The number of data ``used``, less that of the independent fitted values."""
+        return self.solution.problem.n_data - self.solution.rank
+
+    @property
+    def cash(self) -> float:
+        """-2 ln L, as Gammapy's Cash statistic has it, over the model's mask."""
+        return self.likelihood.cash(self.likelihood.npred(self.prediction))
+
+    @property
+    def systematic(self) -> float:
+        """The response's error, as a fraction of a source's counts."""
+        return self.response_errors.shape
+
+    @property
+    def flux(self) -> np.ndarray:
+        """Each bin's flux; NaN where the data do not determine it."""
+        return np.where(self.solution.determined, self.solution.flux, np.nan)
+
+    @property
+    def error_stat(self) -> np.ndarray:
+        """Each bin's statistical error; infinite where undetermined."""
+        variance = (self.solution.variance - self.scatter_variance) * self._few_counts_factor
+        return np.where(self.solution.determined, np.sqrt(variance), np.inf)
+
+    @property
+    def error_sys(self) -> np.ndarray:
+        """Each bin's error from the response; infinite where undetermined."""
+        own = self._scale_errors * self.solution.flux
+        variance = self.scatter_variance * repeats(self.n_exposures) + own**2
+        if self.systematic:
+            variance += self.systematic**2 * spill(self.solution, self.model.n_sources)
+        return np.where(self.solution.determined, np.sqrt(variance), np.inf)
+
+    @property
+    def error(self) -> np.ndarray:
+        """Both errors in quadrature."""
+        return np.hypot(self.error_stat, self.error_sys)
+
+    @cached_property
+    def weight_noise(self) -> np.ndarray:
+        """The relative variance of each exposure's weights, as the model is fitted, (N,)."""
+        if self.likelihood.statistic != "poisson":
+            return np.zeros(len(self.used))
+        design = self.solution.problem.design
+        spent = np.bincount(design.exposure, leverage(self.solution), len(self.used))
+        variance = np.sum(self.sigma**2, axis=1, where=self.used)
+        return np.minimum(spent / np.where(variance > 0, variance, 1.0), _MAX_WEIGHT_NOISE)
+
+    @cached_property
+    def _few_counts_factor(self) -> np.ndarray:
+        """Noisy weights make a flux scatter more and its formal variance less, by as much each."""
+        solution, design = self.solution, self.solution.problem.design
+        bins = solution.index[design.exposure, design.component]
+        noise = self.weight_noise[design.exposure] * solution.problem.information
+        return 1 + 2 * np.bincount(bins, noise, len(solution.flux)) / solution.information
+
+    @cached_property
+    def n_exposures(self) -> np.ndarray:
+        """The number of exposures that measure each bin."""
+        bins = self.solution.index[self.solution.problem.seen]
+        return np.bincount(bins, minlength=len(self.solution.flux))
+
+    @cached_property
+    def scatter_variance(self) -> np.ndarray:
+        """The part of ``solution.variance`` that is due to the response errors."""
+        variance = self.solution.variance
+        if not self.systematic:
+            return np.zeros(len(variance))
+        return _share(variance, self._nudged.variance)
+
+    @cached_property
+    def _nudged(self) -> Solution:
+        """The solution with slightly larger response errors.
+
+        The covariance's derivative by their variance is exactly their share of it.
+        """
+        problem = self.solution.problem
+        growth = np.sqrt(1 + _NUDGE * (1 - self.variance_stat / self.sigma**2))
+        nudged = Problem(problem.data, problem.design, growth, problem.mask)
+        return solve(nudged, self.solution.starts)
+
+    @cached_property
+    def _scale_errors(self) -> np.ndarray:
+        """The fraction by which each bin's flux may be off, however long it is observed."""
+        errors, k = self.response_errors, self.model.n_sources
+        fractions = np.zeros(self.solution.starts.shape[1])
+        fractions[:k] = errors.shape
+        if errors.fade:
+            fade = (abs(errors.fade) + errors.fade_error) * mean_off_axis(self.model)
+            fractions[:k] = np.hypot(errors.shape, fade)
+        return fractions[self.solution.component]
+
+    def mean_weights(self) -> np.ndarray:
+        """Weights that `combine` each source's bins into its mean flux, (B, K).
+
+        A bin counts by its exposure to the source, whatever its flux. One that is far more
+        entangled with other sources than the source's usual bins counts less, and an
+        undetermined one not at all, unless the source has no other.
+        """
+        solution, sources = self.solution, self.model.sources
+        weights = np.zeros((len(solution.flux) + 1, self.model.n_sources))
+        bins = solution.index[sources.exposure, sources.component]
+        exposure = np.bincount(
+            bins % len(weights), sensitivity(self.model, self.used), len(weights)
+        )
+        inflation, determined = solution.variance * solution.information, solution.determined
+        for j in np.flatnonzero(self.seen[:, :-1].any(axis=0)):
+            own = np.arange(*solution.offsets[j : j + 2])
+            own = own[determined[own]] if determined[own].any() else own
+            own = own[np.argsort(inflation[own])]
+            total = np.cumsum(exposure[own])
+            usual = inflation[own[np.searchsorted(total, total[-1] / 2)]]
+            weight = exposure[own] / np.maximum(inflation[own] / (10 * usual), 1.0)
+            weights[own, j] = weight / weight.sum()
+        return weights[:-1]
+
+    def combine(self, weights: np.ndarray) -> tuple[Any, Any, Any]:
+        """A weighted sum of the bins' fluxes, with its statistical and systematic errors.
+
+        ``weights`` is (B,), or (B, m) for m sums at once. A sum that the data do not determine,
+        or that has no weight, is NaN with infinite errors.
+        """
+        solution = self.solution
+        w = np.asarray(weights, dtype=float)
+        w = w[:, None] if w.ndim == 1 else w
+        covariance = solution.covariance_times(w)
+        variance = np.sum(w * covariance, axis=0)
+        scatter = np.zeros(len(variance))
+        coherent = ((self._scale_errors * solution.flux) @ w) ** 2
+        if self.systematic:
+            scatter = _share(variance, np.sum(w * self._nudged.covariance_times(w), axis=0))
+            coherent += scatter * repeats(self._count_exposures(w))
+            ratio = sure_square(solution, self.model.n_sources) / solution.variance
+            beside = ((solution.covariance != 0) @ np.abs(w) > 0) & (w == 0)
+            spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
+            coherent += self.systematic**2 * spilt
+        # The same test as for one bin: against the variance if all else were known.
+        known = (variance > 0) & (variance < 1e8 * (1 / solution.information) @ w**2)
+        factor = self._few_counts_factor @ w**2 / np.where(known, np.sum(w**2, axis=0), 1.0)
+        results = (
+            np.where(known, solution.flux @ w, np.nan),
+            np.sqrt(np.where(known, (variance - scatter) * factor, np.inf)),
+            np.sqrt(np.where(known, coherent, np.inf)),
+        )
+        value, stat, sys = (float(r[0]) if np.ndim(weights) == 1 else r for r in results)
+        return value, stat, sys
+
+    def _count_exposures(self, weights: np.ndarray) -> np.ndarray:
+        """For each column of ``weights``, the exposures of the component that has the most."""
+        totals = np.zeros((self.solution.starts.shape[1], weights.shape[1]))
+        np.add.at(totals, self.solution.component, self.n_exposures[:, None] * (weights != 0))
+        return totals.max(axis=0)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about this fit, a sentence each."""
+        errors, notes = self.response_errors, []
+        if n := int(np.sum(self.model.mask.any(axis=1) & ~self.informative)):
+            notes.append(
+                f"{n} exposure(s) say nothing about the sources: each is the only one for its "
+                "fitted detector pattern, which absorbs all its counts."
+            )
+        if n := int(np.sum(self.prediction.loose & self.informative)):
+            notes.append(
+                f"In {n} exposures the pointings dither too little to tell steady sources from "
+                "the fitted detector pattern, and a changing background can look like a varying "
+                "source; give a pattern to measure them."
+            )
+        if errors.shape == MAX_SHAPE:
+            notes.append(
+                f"The response error is {MAX_SHAPE:.0%}, the most that is set automatically: "
+                "look for a missing source in the residual map, or for a wrong background."
+            )
+        if errors.fade:
+            notes.append(
+                f"Bright sources change by {errors.fade:+.2%} +- {errors.fade_error:.2%} "
+                "for each degree off axis, beyond what the response says. The light curves "
+                "allow for it; its effect on the mean fluxes is in the systematic errors."
+            )
+        if np.median(self.weight_noise) >= _MAX_WEIGHT_NOISE:
+            notes.append(
+                "There are only a few counts for each fitted value, so the errors are rough; "
+                "use longer bins or a wider band."
+            )
+        if not self.converged:
+            notes.append("The fit did not converge: its bins hold too few counts.")
+        return notes
+
+
+def _share(variance: np.ndarray, nudged: np.ndarray) -> np.ndarray:
+    return np.clip((nudged - variance) / _NUDGE, 0.0, np.maximum(variance, 0.0))

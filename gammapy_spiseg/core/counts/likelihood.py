@@ -1,0 +1,231 @@
+"""The Poisson fit of sources, background level and pattern, as repeated least squares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import xlogy
+
+from ..linear.design import Design
+from ..linear.problem import Problem
+from ..linear.solver import Solution, solve
+from .model import CountsModel
+from .pattern import PatternLayout
+from .response_errors import ResponseErrors, source_power, tilt
+
+__all__ = ["Likelihood", "Prediction"]
+
+_MAX_STEPS = 60
+# No variance is taken as less than this fraction of the typical counts, or of one count.
+_FLOOR = 0.1
+# A pattern is loose if its error is this large, and this many times its error without sources.
+_LOOSE_ERROR = 0.05
+_LOOSE_INFLATION = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Model counts, and the point about which the background is linearised.
+
+    Attributes
+    ----------
+    other : `~numpy.ndarray`
+        All counts but level x background x pattern, (N, D).
+    level, pattern : `~numpy.ndarray`
+        Shapes (N,) and (N, D).
+    power : `~numpy.ndarray`
+        The sources' mean square counts in a detector, (N,), which scales the response errors.
+    loose : `~numpy.ndarray`
+        Exposures whose pattern can be traded for sources, as in staring, (N,). It is then kept
+        as first guessed, and its change is added as counts that do not follow the level:
+        otherwise the noise of the level would seem to tell the pattern from the sources.
+    fitted : bool
+        False for a first guess.
+    """
+
+    other: np.ndarray
+    level: np.ndarray
+    pattern: np.ndarray
+    power: np.ndarray
+    loose: np.ndarray
+    fitted: bool = True
+
+    def towards(self, target: Prediction, fraction: float) -> Prediction:
+        """Go a ``fraction`` of the way to ``target``."""
+        mixed = {
+            name: getattr(self, name) + fraction * (getattr(target, name) - getattr(self, name))
+            for name in ("other", "level", "pattern")
+        }
+        return replace(target, **mixed)
+
+
+class Likelihood:
+    """One band's statistic, and the least-squares problem that stands for it near a prediction."""
+
+    def __init__(self, model: CountsModel, statistic: str) -> None:
+        if statistic not in ("poisson", "chi2"):
+            raise ValueError(f"unknown statistic {statistic!r}: use 'poisson' or 'chi2'")
+        if not model.mask.any():
+            raise ValueError("the mask leaves no counts to fit")
+        self.model, self.statistic = model, statistic
+        self.layout = PatternLayout(model)
+        self.used = self.layout.used
+        self.offset = np.zeros(model.counts.shape) if model.offset is None else model.offset
+        self._net = model.counts - self.offset
+        self._flat_level = self._mean_level()
+        self._typical = self._flat_level[:, None] * model.background
+        self._floor = _FLOOR * np.where(self._typical > 0, np.minimum(self._typical, 1.0), 1.0)
+        self._tilted = 0.0, model.sources
+
+    def _mean_level(self) -> np.ndarray:
+        """The level of each exposure's group if all counts, and one more, were background."""
+        total = self.layout.total(self.model.counts.sum(axis=1)) + 1
+        exposure = self.layout.total(self.model.background.sum(axis=1))
+        level = np.divide(total, exposure, out=np.zeros(len(total)), where=exposure > 0)
+        return level[self.layout.group]
+
+    def first_guess(self) -> Prediction:
+        """Counts to take first weights from: smooth, so that they do not follow the noise."""
+        pattern = self.layout.guess(self._net, self.model.background)
+        smooth = self._typical * pattern
+        # An exposure's own total is trusted as far as it has many counts.
+        total = self.model.counts.sum(axis=1)
+        excess = (total - smooth.sum(axis=1)) / (smooth.sum(axis=1) + 100)
+        other = np.where(self.model.background > 0, smooth * excess[:, None], self.model.counts)
+        n = len(total)
+        return Prediction(other, self._flat_level, pattern, np.zeros(n), np.zeros(n, bool), False)
+
+    def sources(self, errors: ResponseErrors) -> Design:
+        """The sources' design, allowing for the fade in ``errors``."""
+        if errors.fade != self._tilted[0]:
+            self._tilted = errors.fade, tilt(self.model, errors.fade)
+        return self._tilted[1]
+
+    def npred(self, prediction: Prediction) -> np.ndarray:
+        """Model counts, (N, D)."""
+        background = prediction.level[:, None] * self.model.background * prediction.pattern
+        return prediction.other + background
+
+    def variance(self, prediction: Prediction) -> np.ndarray:
+        """The statistical variance of the counts, (N, D)."""
+        if self.statistic == "chi2":
+            return np.maximum(self.model.counts, 1.0)
+        return np.maximum(self.npred(prediction), self._floor)
+
+    def sigma(self, prediction: Prediction, errors: ResponseErrors) -> np.ndarray:
+        """Statistical and response errors of the counts together, (N, D)."""
+        return np.sqrt(self.variance(prediction) + errors.variance(prediction.power))
+
+    def _lever(self, prediction: Prediction) -> np.ndarray:
+        """Counts per unit pattern, (N, D)."""
+        level = np.where(prediction.loose, self._flat_level, prediction.level)
+        return level[:, None] * self.model.background
+
+    def problem(self, prediction: Prediction, errors: ResponseErrors, padding: int = 0) -> Problem:
+        """The linear problem: sources, the level, the pattern, and ``padding`` empty columns."""
+        n, d = self.used.shape
+        level = (np.arange(n), self.model.background * prediction.pattern)
+        parts = [self.sources(errors), Design.from_columns([level], n, d)]
+        if self.layout.fitted:
+            parts.append(self.layout.design(self._lever(prediction)))
+        if padding:
+            parts.append(
+                Design.from_columns([(np.zeros(0, int), np.zeros((0, d)))] * padding, n, d)
+            )
+        return Problem(self._net, Design.stack(parts), self.sigma(prediction, errors), self.used)
+
+    def all_starts(self, starts: np.ndarray) -> np.ndarray:
+        """Add the level's breaks and the pattern's bins to the sources' and the background's."""
+        starts = np.hstack([starts, self.layout.starts])
+        starts[:, self.model.n_sources] |= self.layout.breaks
+        return starts
+
+    def advance(self, start: Prediction, solution: Solution, errors: ResponseErrors) -> Prediction:
+        """The prediction of a ``solution`` to the problem that was posed at ``start``."""
+        k, levels = self.model.n_sources, solution.levels
+        sources = self.sources(errors)
+        other = self.offset + sources.predict(levels[:, :k])
+        power = source_power(sources, solution) if errors.shape else start.power
+        if not self.layout.fitted:
+            return Prediction(other, levels[:, k], start.pattern, power, start.loose)
+        loose = start.loose | self._loose(solution)
+        change = self.layout.change(levels[:, k + 1 :])
+        other += loose[:, None] * self._lever(start) * change
+        pattern = start.pattern + ~loose[:, None] * change
+        return Prediction(other, levels[:, k], pattern, power, loose)
+
+    def _loose(self, solution: Solution) -> np.ndarray:
+        inflation = np.sqrt(solution.variance * solution.information)
+        loose = (solution.variance > _LOOSE_ERROR**2) & (inflation > _LOOSE_INFLATION)
+        loose &= solution.component > self.model.n_sources
+        return np.isin(self.layout.group, self.layout.group[solution.first[loose]])
+
+    def deviance(self, npred: np.ndarray, extra: np.ndarray | float = 0.0) -> float:
+        """-2 ln L less its least value, for counts with an ``extra`` variance.
+
+        Below the variance floor the Poisson term goes on as a parabola, so that it stays convex
+        and finite where a trial model is zero or negative.
+        """
+        counts = self.model.counts
+        if self.statistic == "chi2":
+            terms = (counts - npred) ** 2 / (np.maximum(counts, 1.0) + extra)
+            return float(terms[self.used].sum())
+        return float(
+            poisson_deviance(counts + extra, npred + extra, self._floor + extra)[self.used].sum()
+        )
+
+    def cash(self, npred: np.ndarray) -> float:
+        """Gammapy's Cash statistic, 2 sum(npred - counts ln npred), over the model's mask."""
+        counts = self.model.counts
+        least = 2 * (counts - xlogy(counts, counts))
+        deviance = poisson_deviance(counts, npred, self._floor)
+        return float(least[self.model.mask].sum() + deviance[self.used].sum())
+
+    def maximise(
+        self, starts: np.ndarray, start: Prediction, errors: ResponseErrors, tolerance: float
+    ) -> tuple[Solution, Prediction, Prediction, bool]:
+        """Iterate until a step changes chi2 by less than ``tolerance``.
+
+        Returns the last solution, the prediction that its problem was posed at, its own
+        prediction, and whether the iteration converged.
+        """
+        starts = self.all_starts(starts)
+        linear = self.statistic == "chi2" and not self.layout.fitted and not errors.shape
+        for n_steps in range(1, _MAX_STEPS + 1):
+            solution = solve(self.problem(start, errors), starts)
+            target = self.advance(start, solution, errors)
+            sigma = self.sigma(start, errors)
+            step = np.sum(((self.npred(target) - self.npred(start)) / sigma)[self.used] ** 2)
+            reweighted = np.abs(self.sigma(target, errors) / sigma - 1)[self.used].max(initial=0)
+            settled = step < tolerance and reweighted < 0.01 and (start.loose == target.loose).all()
+            if linear or (settled and start.fitted) or n_steps == _MAX_STEPS:
+                break
+            # The first start may come from other bins, so that no point on the way is a model.
+            start = self._damped(start, target, step, errors) if n_steps > 1 else target
+        # At the floor a weight can flicker for ever, with no effect that matters.
+        return solution, start, target, linear or step < max(tolerance, 0.1)
+
+    def _damped(
+        self, start: Prediction, target: Prediction, step: float, errors: ResponseErrors
+    ) -> Prediction:
+        """The best point on the way: at a few counts, full steps overshoot."""
+        extra = errors.variance(start.power)
+        before = self.deviance(self.npred(start), extra)
+        fraction = 1.0
+        while fraction > 1e-3:
+            trial = start.towards(target, fraction)
+            gain = before - self.deviance(self.npred(trial), extra)
+            # Along the way the deviance first falls by 2 x step, and is close to a parabola.
+            curvature = (2 * step * fraction - gain) / fraction**2
+            if curvature * fraction <= 1.25 * step + 1e-6:
+                return trial
+            fraction = max(step / curvature, 0.1 * fraction)
+        return trial
+
+
+def poisson_deviance(counts: np.ndarray, npred: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Each datum's deviance, continued as a parabola where ``npred`` is below ``floor``."""
+    held = np.maximum(npred, floor)
+    below = ((npred - counts) ** 2 - (held - counts) ** 2) / floor
+    return 2 * (held - counts + xlogy(counts, counts / held)) + below

@@ -1,0 +1,73 @@
+"""Flux errors that include the choice of the bins, from a parametric bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..counts.fit import CountsFit
+from ..counts.search_and_refit import search_counts
+
+__all__ = ["bootstrap_errors"]
+
+
+def bootstrap_errors(
+    fits: Sequence[CountsFit],
+    n_samples: int = 100,
+    seed: int | None = 0,
+    progress: Callable[[float], None] | None = None,
+    **options: Any,
+) -> list[np.ndarray]:
+    """Draw Poisson counts from fitted models, search them afresh, and see how the fluxes move.
+
+    Parameters
+    ----------
+    fits : list of `~gammapy_spiseg.core.counts.fit.CountsFit`
+        The bands of one search.
+    n_samples : int
+        The number of searches. The errors are good to 1 / sqrt(2 n_samples).
+    seed : int, optional
+        Of the random counts.
+    progress : callable, optional
+        Called with the fraction done.
+    **options
+        Those that `~gammapy_spiseg.core.counts.search_and_refit.search_counts` had. The statistic and the
+        response errors are the fits' own.
+
+    Returns
+    -------
+    list of `~numpy.ndarray`
+        For each band, each bin's statistical error, (B,): the rms by which the samples' light
+        curves, averaged over the bin, miss its flux. Infinite for an undetermined bin.
+    """
+    if n_samples < 2:
+        raise ValueError(f"a bootstrap needs at least 2 samples, not {n_samples}")
+    rng = np.random.default_rng(seed)
+    options["statistic"] = fits[0].likelihood.statistic
+    options["systematic"] = [fit.response_errors for fit in fits]
+    squares = [np.zeros(len(fit.flux)) for fit in fits]
+    for sample in range(n_samples):
+        models = [replace(fit.model, counts=rng.poisson(fit.npred)) for fit in fits]
+        refits, search = search_counts(models, **options)
+        if search.interrupted:
+            raise KeyboardInterrupt
+        for square, fit, refit in zip(squares, fits, refits, strict=True):
+            square += _mean_difference(fit, refit) ** 2
+        if progress is not None:
+            progress((sample + 1) / n_samples)
+    return [
+        np.where(fit.solution.determined, np.sqrt(square / n_samples), np.inf)
+        for square, fit in zip(squares, fits, strict=True)
+    ]
+
+
+def _mean_difference(fit: CountsFit, refit: CountsFit) -> np.ndarray:
+    """The light curves of ``refit`` less those of ``fit``, averaged over each bin of ``fit``."""
+    solution, design = fit.solution, fit.solution.problem.design
+    entries = design.exposure, design.component
+    difference = (refit.solution.levels - solution.levels)[entries]
+    weighted = difference * solution.problem.information
+    return np.bincount(solution.index[entries], weighted, len(solution.flux)) / solution.information

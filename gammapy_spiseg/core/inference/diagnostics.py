@@ -1,0 +1,182 @@
+"""How far a fit can be trusted: misfits, outliers, and sources that the data confuse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..counts.fit import CountsFit
+from ..counts.response_errors import leverage
+
+__all__ = [
+    "Confusion",
+    "Misfit",
+    "confused_bins",
+    "confused_sources",
+    "find_outliers",
+    "misfit_by_bin",
+    "misfit_by_detector",
+    "misfit_by_exposure",
+    "misfit_by_source",
+    "source_correlations",
+]
+
+_FALSE_ALARM = 0.01
+# With very many data a harmless excess is significant too.
+_POOR_REDUCED_CHI2 = 1.2
+# Beyond this correlation, one neighbour causes half of a flux's variance.
+_CONFUSED = 0.5**0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """The chi2 of some parts of the data, response errors included.
+
+    Attributes
+    ----------
+    chi2, dof : `~numpy.ndarray`
+        Each part's sum of squared residuals, and its expectation.
+    probability : `~numpy.ndarray`
+        The chance of so large a chi2 in that part, allowing for few counts.
+    """
+
+    chi2: np.ndarray
+    dof: np.ndarray
+    probability: np.ndarray
+
+    @property
+    def poor(self) -> np.ndarray:
+        """True for the parts that fit badly; a good fit has one with a chance of 1 %."""
+        return _rare(self.probability, self.dof, _FALSE_ALARM) & (
+            self.chi2 > _POOR_REDUCED_CHI2 * self.dof
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Confusion:
+    """Which other source a flux trades with most.
+
+    Attributes
+    ----------
+    neighbour : `~numpy.ndarray`
+        That source's index; -1 if none causes half of the flux's variance.
+    correlation : `~numpy.ndarray`
+        The strongest correlation with another source, confused or not.
+    """
+
+    neighbour: np.ndarray
+    correlation: np.ndarray
+
+
+def misfit_by_exposure(fit: CountsFit) -> Misfit:
+    """Each exposure's chi2, (N,)."""
+    return _misfit(_moments(fit).sum(axis=2))
+
+
+def misfit_by_detector(fit: CountsFit) -> Misfit:
+    """Each detector's chi2, (D,)."""
+    return _misfit(_moments(fit).sum(axis=1))
+
+
+def misfit_by_bin(fit: CountsFit) -> Misfit:
+    """The chi2 of the exposures that measure each bin, (B,)."""
+    design, solution = fit.solution.problem.design, fit.solution
+    bins = solution.index[design.exposure, design.component]
+    moments = _moments(fit).sum(axis=2)[:, design.exposure]
+    return _misfit(np.array([np.bincount(bins, m, len(solution.flux)) for m in moments]))
+
+
+def misfit_by_source(fit: CountsFit) -> Misfit:
+    """The chi2 of the exposures that see each source, (K,)."""
+    return _misfit(_moments(fit).sum(axis=2) @ fit.seen[:, :-1])
+
+
+def find_outliers(
+    fit: CountsFit, false_alarm: float = _FALSE_ALARM
+) -> tuple[np.ndarray, np.ndarray]:
+    """Exposures, (N,), and detectors, (D,), that fit far worse than the others.
+
+    Good data have an outlying exposure with the chance ``false_alarm``, and likewise a detector.
+    One bad exposure does not condemn a detector, nor does a bad detector condemn every exposure.
+    """
+    moments = _moments(fit)
+    # A detector is judged by its usual residuals, so wild ones are capped, at 4 sigma.
+    capped = moments.copy()
+    capped[0] = np.minimum(moments[0], 8 * moments[2])
+    detectors = _outlying(capped.sum(axis=1), false_alarm)
+    return _outlying(moments[:, :, ~detectors].sum(axis=2), false_alarm), detectors
+
+
+def _outlying(moments: np.ndarray, false_alarm: float) -> np.ndarray:
+    chi2, dof = moments[:2]
+    tested = dof > 0.5
+    if not tested.any():
+        return tested
+    # A misfit that all parts share makes none of them an outlier.
+    typical = max(1.0, float(np.median(chi2[tested] / dof[tested])))
+    misfit = _misfit(np.array([chi2 / typical, *moments[1:]]))
+    return _rare(misfit.probability, dof, false_alarm) & (misfit.chi2 > _POOR_REDUCED_CHI2 * dof)
+
+
+def _rare(probability: np.ndarray, dof: np.ndarray, false_alarm: float) -> np.ndarray:
+    return probability * np.count_nonzero(dof > 0.5) < false_alarm
+
+
+def _moments(fit: CountsFit) -> np.ndarray:
+    """Each squared residual, and the first three cumulants that it should have: (4, N, D)."""
+    design = fit.solution.problem.design
+    spent = np.bincount(design.exposure, leverage(fit.solution), len(fit.used))
+    left = np.clip(1 - spent / np.maximum(fit.used.sum(axis=1), 1), 0.0, 1.0)
+    dof = fit.used * left[:, None]
+    x = 1 / fit.sigma**2
+    return np.array([fit.residuals**2, dof, dof * (2 + x), dof * (8 + 22 * x + x**2)])
+
+
+def _misfit(moments: np.ndarray) -> Misfit:
+    """Probabilities from the shifted and scaled chi2 distribution with the same three cumulants."""
+    chi2, dof = moments[:2]
+    tested = dof > 0.5
+    second, third = np.where(tested, moments[2:], 1.0)
+    scale = third / (4 * second)
+    shape = second / (2 * scale**2)
+    probability = chdtrc(shape, np.maximum((chi2 - dof) / scale + shape, 0.0))
+    return Misfit(chi2, dof, np.where(tested, probability, 1.0))
+
+
+def source_correlations(fit: CountsFit) -> np.ndarray:
+    """The correlations of the sources' mean fluxes, (K, K); zero for a source never seen."""
+    weights = fit.mean_weights()
+    covariance = weights.T @ fit.solution.covariance_times(weights)
+    error = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    error[error == 0] = np.inf
+    return np.clip((covariance + covariance.T) / (2 * np.outer(error, error)), -1.0, 1.0)
+
+
+def confused_sources(fit: CountsFit) -> Confusion:
+    """For each source, (K,), the one that its mean flux is confused with."""
+    correlations = source_correlations(fit)
+    np.fill_diagonal(correlations, 0.0)
+    source, other = np.indices(correlations.shape).reshape(2, -1)
+    return _strongest(source, other, correlations.ravel(), len(correlations))
+
+
+def confused_bins(fit: CountsFit) -> Confusion:
+    """For each bin, (B,), the source that has a bin which it is confused with."""
+    solution, k = fit.solution, fit.model.n_sources
+    covariance = solution.covariance.tocoo()
+    source, other = solution.component[covariance.row], solution.component[covariance.col]
+    keep = (source < k) & (other < k) & (source != other)
+    row, column = covariance.row[keep], covariance.col[keep]
+    error = np.sqrt(solution.variance)
+    correlation = covariance.data[keep] / (error[row] * error[column])
+    return _strongest(row, other[keep], correlation, len(error))
+
+
+def _strongest(item: np.ndarray, other: np.ndarray, correlation: np.ndarray, n: int) -> Confusion:
+    neighbour, strongest = np.full(n, -1), np.zeros(n)
+    np.maximum.at(strongest, item, np.abs(correlation))
+    best = np.abs(correlation) == strongest[item]
+    neighbour[item[best]], strongest[item[best]] = other[best], correlation[best]
+    return Confusion(np.where(np.abs(strongest) > _CONFUSED, neighbour, -1), strongest.clip(-1, 1))

@@ -1,0 +1,199 @@
+"""Counts per unit flux, stored only for the components that each exposure sees."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._jit.kernels import compiled
+
+__all__ = ["Design"]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A block-sparse (exposure, detector, component) array.
+
+    Entry ``i`` holds what one unit of ``component[i]`` gives in each detector during
+    ``exposure[i]``. Entries are sorted by exposure, then component, and none is all zero.
+
+    Attributes
+    ----------
+    exposure, component : `~numpy.ndarray`
+        Shape (entry,).
+    values : `~numpy.ndarray`
+        Shape (entry, detector).
+    shape : tuple of int
+        Numbers of exposures, detectors and components.
+    """
+
+    exposure: np.ndarray
+    component: np.ndarray
+    values: np.ndarray
+    shape: tuple[int, int, int]
+
+    @classmethod
+    def from_entries(
+        cls,
+        exposure: np.ndarray,
+        component: np.ndarray,
+        values: np.ndarray,
+        shape: tuple[int, int, int],
+    ) -> Design:
+        """Build from entries in any order; those that are all zero are left out."""
+        # Numba would compile every kernel again for another memory layout.
+        exposure = np.ascontiguousarray(exposure, dtype=np.int64)
+        component = np.ascontiguousarray(component, dtype=np.int64)
+        values = np.ascontiguousarray(values, dtype=float)
+        key = exposure * shape[2] + component
+        keep = np.flatnonzero(values.any(axis=1))
+        if len(keep) < len(key) or np.any(key[1:] < key[:-1]):
+            keep = keep[np.argsort(key[keep], kind="stable")]
+            exposure, component, values = exposure[keep], component[keep], values[keep]
+        return cls(exposure, component, values, shape)
+
+    @classmethod
+    def from_columns(
+        cls, columns: Sequence[tuple[np.ndarray, np.ndarray]], n_exposures: int, n_detectors: int
+    ) -> Design:
+        """Build from each component's exposures, shape (n,), and values, shape (n, detector)."""
+        return cls.from_entries(
+            np.concatenate([np.zeros(0, int), *(rows for rows, _ in columns)]),
+            np.repeat(np.arange(len(columns)), [len(rows) for rows, _ in columns]),
+            np.concatenate([np.zeros((0, n_detectors)), *(values for _, values in columns)]),
+            (n_exposures, n_detectors, len(columns)),
+        )
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, shape: tuple[int, ...]) -> Design:
+        """Build from a dense or a scipy sparse matrix, for counts of the given ``shape``.
+
+        A dense one is (exposure, detector, component); a sparse one has a row for each
+        exposure and detector, with the detector running fastest.
+        """
+        n_exposures, n_detectors = shape
+        if not sparse.issparse(matrix):
+            matrix = np.asarray(matrix, dtype=float)
+        rows = (n_exposures * n_detectors,) if sparse.issparse(matrix) else tuple(shape)
+        if matrix.shape[:-1] != rows:
+            expected = ", ".join(map(str, rows))
+            raise ValueError(
+                f"design has shape {matrix.shape}, but counts of shape {tuple(shape)} "
+                f"need ({expected}, number of components)"
+            )
+        full = (n_exposures, n_detectors, matrix.shape[-1])
+        if sparse.issparse(matrix):
+            csr = sparse.csr_array(matrix, dtype=float)
+            arrays = csr.indptr.astype(np.int64), csr.indices.astype(np.int32, copy=False), csr.data
+            exposure, component, values = _blocks_of_csr(*arrays, *full)
+            return cls.from_entries(exposure, component, values, full)
+        exposure, component = np.nonzero(matrix.any(axis=1))
+        return cls.from_entries(exposure, component, matrix[exposure, :, component], full)
+
+    @classmethod
+    def stack(cls, designs: Sequence[Design]) -> Design:
+        """Put the components of several designs side by side."""
+        shifts = np.cumsum([0, *(design.shape[2] for design in designs)])
+        return cls.from_entries(
+            np.concatenate([design.exposure for design in designs]),
+            np.concatenate([d.component + n for d, n in zip(designs, shifts[:-1], strict=True)]),
+            np.concatenate([design.values for design in designs]),
+            (*designs[0].shape[:2], int(shifts[-1])),
+        )
+
+    @cached_property
+    def pointer(self) -> np.ndarray:
+        """The entries of exposure ``p`` are ``pointer[p]:pointer[p + 1]``."""
+        return np.searchsorted(self.exposure, np.arange(self.shape[0] + 1))
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """Where a component gives any counts: bool, shape (exposure, component)."""
+        seen = np.zeros(self.shape[::2], dtype=bool)
+        seen[self.exposure, self.component] = True
+        return seen
+
+    def column(self, component: int) -> tuple[np.ndarray, np.ndarray]:
+        """One component's exposures, shape (n,), and values, shape (n, detector)."""
+        entries = np.flatnonzero(self.component == component)
+        return self.exposure[entries], self.values[entries]
+
+    def scaled(self, factor: np.ndarray) -> Design:
+        """Multiply every component by ``factor``, shape (exposure, detector)."""
+        values = factor[self.exposure].astype(float, copy=False)
+        values *= self.values
+        return Design.from_entries(self.exposure, self.component, values, self.shape)
+
+    def predict(self, flux: np.ndarray) -> np.ndarray:
+        """Counts, shape (exposure, detector), for fluxes of shape (exposure, component)."""
+        level = np.broadcast_to(flux, self.shape[::2])[self.exposure, self.component]
+        return _predict(self.exposure, self.values, level.astype(float), self.shape[0])
+
+    def correlate(self, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `predict`: (exposure, detector) to (exposure, component)."""
+        result = np.zeros(self.shape[::2])
+        weights = np.ascontiguousarray(weights, dtype=float)
+        result[self.exposure, self.component] = _correlate(self.exposure, self.values, weights)
+        return result
+
+    def to_dense(self) -> np.ndarray:
+        """The full array, shape (exposure, detector, component)."""
+        dense = np.zeros(self.shape)
+        dense[self.exposure, :, self.component] = self.values
+        return dense
+
+
+@compiled
+def _blocks_of_csr(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    n_exposures: int,
+    n_detectors: int,
+    n_components: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    entry = np.zeros((n_exposures, n_components), np.int32)
+    for p in range(n_exposures):
+        for i in range(indptr[p * n_detectors], indptr[(p + 1) * n_detectors]):
+            entry[p, indices[i]] = 1
+    n_entries = entry.sum()
+    exposure, component = np.empty(n_entries, np.int64), np.empty(n_entries, np.int64)
+    values = np.zeros((n_entries, n_detectors))
+    n = 0
+    for p in range(n_exposures):
+        for j in range(n_components):
+            if entry[p, j]:
+                exposure[n], component[n], entry[p, j] = p, j, n
+                n += 1
+        for d in range(n_detectors):
+            for i in range(indptr[p * n_detectors + d], indptr[p * n_detectors + d + 1]):
+                values[entry[p, indices[i]], d] += data[i]
+    return exposure, component, values
+
+
+@compiled
+def _predict(
+    exposure: np.ndarray, values: np.ndarray, level: np.ndarray, n_exposures: int
+) -> np.ndarray:
+    counts = np.zeros((n_exposures, values.shape[1]))
+    for i in range(len(exposure)):
+        p, flux = exposure[i], level[i]
+        for d in range(values.shape[1]):
+            counts[p, d] += values[i, d] * flux
+    return counts
+
+
+@compiled
+def _correlate(exposure: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    result = np.empty(len(exposure))
+    for i in range(len(exposure)):
+        p, total = exposure[i], 0.0
+        for d in range(values.shape[1]):
+            total += values[i, d] * weights[p, d]
+        result[i] = total
+    return result

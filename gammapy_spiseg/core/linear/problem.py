@@ -1,0 +1,115 @@
+"""A weighted least-squares problem: checked once, and divided by its errors."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._jit.kernels import compiled
+from .design import Design
+
+__all__ = ["Problem", "align_starts"]
+
+
+class Problem:
+    """Counts, their errors, and what each component adds to them.
+
+    Parameters
+    ----------
+    counts, sigma : `~numpy.ndarray`
+        Shape (exposure, detector).
+    design : `Design`, `~numpy.ndarray` or scipy sparse array
+        Counts per unit flux: see `Design.from_matrix`.
+    mask : `~numpy.ndarray`, optional
+        Bool, shape (exposure, detector). Data where it is False are ignored.
+
+    Attributes
+    ----------
+    data : `~numpy.ndarray`
+        The counts over their errors, zero where masked.
+    design : `Design`
+        The design over the errors.
+    n_data : int
+        The number of data in use.
+    """
+
+    def __init__(self, counts: Any, design: Any, sigma: Any, mask: Any = None) -> None:
+        counts, sigma = np.asarray(counts, dtype=float), np.asarray(sigma, dtype=float)
+        if counts.ndim != 2 or counts.size == 0:
+            raise ValueError(f"counts must be (exposure, detector), not of shape {counts.shape}")
+        mask = np.ones(counts.shape, bool) if mask is None else np.asarray(mask, dtype=bool)
+        for name, array in (("sigma", sigma), ("mask", mask)):
+            if array.shape != counts.shape:
+                raise ValueError(f"{name} has shape {array.shape}, but counts has {counts.shape}")
+        _refuse(mask & ~np.isfinite(counts), "counts is not finite")
+        _refuse(mask & ~np.isfinite(sigma), "sigma is not finite")
+        _refuse(mask & (sigma <= 0), "sigma is zero or negative")
+
+        if not isinstance(design, Design):
+            design = Design.from_matrix(design, counts.shape)
+        if design.shape[:2] != counts.shape:
+            raise ValueError(f"design has shape {design.shape}, but counts has {counts.shape}")
+        if design.shape[2] == 0:
+            raise ValueError("design has no component")
+        if not np.isfinite(design.values.sum()):
+            entry = np.isfinite(design.values).all(axis=1).argmin()
+            raise ValueError(
+                f"design is not finite at exposure {design.exposure[entry]}, "
+                f"component {design.component[entry]}"
+            )
+
+        weight = np.divide(1.0, sigma, out=np.zeros(counts.shape), where=mask)
+        self.data = np.ascontiguousarray(np.where(mask, counts, 0.0) * weight)
+        self.design = design.scaled(weight)
+        self.mask = mask
+        self.n_data = int(mask.sum())
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Where a component is measured: bool, shape (exposure, component)."""
+        return self.design.seen
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        """Each design entry's inverse variance of the flux, were all else known."""
+        return np.einsum("id,id->i", self.design.values, self.design.values)
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Pointer, components, values and data: the form that compiled code takes."""
+        return self.design.pointer, self.design.component, self.design.values, self.data
+
+
+def align_starts(starts: Any, seen: np.ndarray, name: str = "starts") -> np.ndarray:
+    """Make every bin begin on an exposure that sees its component.
+
+    A start elsewhere moves to the next such exposure, and the first always begins a bin.
+    Both arrays and the result are bool, shape (exposure, component).
+    """
+    starts = np.asarray(starts, dtype=bool)
+    if starts.shape != seen.shape:
+        raise ValueError(f"{name} has shape {starts.shape}, not (exposure, component) {seen.shape}")
+    return _align(np.ascontiguousarray(starts), np.ascontiguousarray(seen))
+
+
+@compiled
+def _align(starts: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    aligned = np.zeros(seen.shape, np.bool_)
+    waiting = np.ones(seen.shape[1], np.bool_)
+    for p in range(seen.shape[0]):
+        for j in range(seen.shape[1]):
+            due = waiting[j] | starts[p, j]
+            aligned[p, j] = due & seen[p, j]
+            waiting[j] = due & (not seen[p, j])
+    return aligned
+
+
+def _refuse(bad: np.ndarray, cause: str) -> None:
+    if bad.any():
+        exposure, detector = np.argwhere(bad)[0]
+        raise ValueError(
+            f"{cause} at exposure {exposure}, detector {detector} ({bad.sum()} in all); "
+            "leave such data out with `mask`"
+        )

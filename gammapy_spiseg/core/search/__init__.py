@@ -1,0 +1,1 @@
+"""Where the steps are: the objective, its penalties, and the searches that minimise it."""

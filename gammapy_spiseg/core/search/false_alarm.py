@@ -1,0 +1,146 @@
+"""Penalties that hold each source's false change points to a chosen probability.
+
+A steady source gets a false change point from noise, or by taking one that belongs to a
+component with a similar shadow. The second kind is the worse: the flux taken stays with the
+wrong source, and such errors add up along the light curve. Both rates follow from the bins found
+so far, so the penalties are set again as the search goes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..linear.edits import edit_tables
+from .objective import has_room
+from .penalties import false_rate, lowest_penalty
+from .running_search import Search
+
+__all__ = ["FalseAlarmRule"]
+
+# False bins allowed for each one found. A background bin too many costs little, while a drift
+# that is left out leaks into the sources.
+_BACKGROUND_SHARE = 0.1
+# Two sources are look-alikes if one could explain this much of most of the other's steps.
+_ALIKE = 0.85
+_NO_RIVAL = 1e12
+
+
+@dataclass(frozen=True)
+class _Rivalry:
+    """For each change point, how well every other component could take it over."""
+
+    exposure: np.ndarray  # (change point,)
+    owner: np.ndarray  # (change point,)
+    chi2: np.ndarray  # (change point,): what it is worth
+    loss: np.ndarray  # (change point, component): the part of that which a rival could not explain
+
+
+@dataclass(frozen=True)
+class FalseAlarmRule:
+    """Sets the penalties that are NaN in ``given``, shape (component,), from ``probability``."""
+
+    given: np.ndarray
+    probability: float
+
+    def first_penalties(self, search: Search) -> np.ndarray:
+        """The penalties against noise alone."""
+        return self._penalties(search, None)
+
+    def reprice(self, search: Search) -> None:
+        """Give the steps of look-alikes to one of them, and set the penalties anew."""
+        rivalry = _find_rivalry(search)
+        if _merge_look_alikes(search, rivalry, np.isnan(self.given) & ~search.background):
+            rivalry = _find_rivalry(search)
+        search.objective = search.objective._replace(penalty=self._penalties(search, rivalry))
+
+    def _penalties(self, search: Search, rivalry: _Rivalry | None) -> np.ndarray:
+        objective, automatic = search.objective, np.isnan(self.given)
+        n_seen = np.maximum(objective.rank[-1], 2)
+        found = np.maximum((search.changes & objective.free).sum(axis=0), 1)
+        allowed = -np.log1p(-self.probability)
+
+        def noise(penalty: np.ndarray) -> np.ndarray:
+            return false_rate(n_seen, penalty, len(search.problems))
+
+        # A source with many change points is held to the same share of false ones.
+        limit = found * np.where(search.background, _BACKGROUND_SHARE, allowed)
+        penalty = lowest_penalty(lambda x: noise(x) <= limit, n_seen.shape)
+        # The flat prior charges for a bin by itself: at the least, this for a short one.
+        own_price = objective.log_det * np.log1p(objective.best / objective.link).sum(axis=0)
+        penalty = np.where(automatic, penalty, self.given + own_price)
+        if rivalry is not None:
+            owners, loss = penalty[rivalry.owner, None], rivalry.loss
+
+            def taken(x: np.ndarray) -> np.ndarray:
+                # A rival's chi2 is higher by ``loss`` on average, give or take twice its root.
+                return special.ndtr((owners - x - loss) / (2 * np.sqrt(loss))).sum(axis=0)
+
+            # Sources that plainly vary take from each other alike, so their guard fades.
+            guard = lowest_penalty(lambda x: noise(x) + taken(x) <= limit * found, n_seen.shape)
+            penalty = np.where(search.background, penalty, np.maximum(penalty, guard))
+        return np.where(automatic, np.maximum(penalty - own_price, 0.0), self.given)
+
+
+def _find_rivalry(search: Search) -> _Rivalry:
+    exposure, owner = np.nonzero(search.changes & search.objective.free)
+    chi2 = np.zeros(len(owner))
+    loss = np.full((len(owner), search.changes.shape[1]), _NO_RIVAL)
+    for lo, hi, window, table in edit_tables(search):
+        inside = np.arange(*np.searchsorted(exposure, [lo, hi]))
+        slots = np.arange(len(window.components)) * window.width
+        time = exposure[inside] - lo
+        own = slots[np.searchsorted(window.components, owner[inside])] + time
+        rivals = slots + time[:, None]
+        variance = -table.norm[:, own, None]
+        worth = table.score[:, own, None] ** 2 / variance
+        shared = np.moveaxis(table.rows[table.row_of[own][:, None], :, rivals], -1, 0) ** 2
+        apart = variance * np.abs(table.norm[:, rivals])
+        lost = np.sum(worth * apart / (apart + shared), axis=0)
+        able = (
+            search.objective.free[np.ix_(exposure[inside], window.components)]
+            & ~table.chosen[rivals]
+        )
+        chi2[inside] = worth.sum(axis=0)[:, 0]
+        loss[np.ix_(inside, window.components)] = np.where(able, np.maximum(lost, 1e-6), _NO_RIVAL)
+    return _Rivalry(exposure, owner, chi2, loss)
+
+
+def _merge_look_alikes(search: Search, rivalry: _Rivalry, movable: np.ndarray) -> bool:
+    """Where two sources can take each other's steps, give them to the one that fits better."""
+    alike = (
+        (rivalry.loss < (1 - _ALIKE) * rivalry.chi2[:, None])
+        & movable
+        & movable[rivalry.owner, None]
+    )
+    votes = np.zeros((len(movable), len(movable)), int)
+    np.add.at(votes, rivalry.owner, alike)
+    n_steps = np.bincount(rivalry.owner, minlength=len(movable))
+    # Of each pair, the one with more steps must be replaceable. One step is the windows' job.
+    pairs = (2 * votes > n_steps[:, None]) & (n_steps[:, None] >= np.maximum(n_steps, 2))
+    # The penalties favour whoever holds the steps now, so the fit alone decides.
+    unpriced = replace(search, objective=search.objective._replace(penalty=np.zeros(len(movable))))
+    given, busy = search.changes, np.zeros_like(movable)
+    for a, b in sorted(np.argwhere(pairs).tolist(), key=lambda pair: -votes[pair[0], pair[1]]):
+        if busy[a] or busy[b]:
+            continue
+        busy[b] = True
+        options = [
+            _hand_over(
+                search, rivalry.exposure[(rivalry.owner == giver) & alike[:, taker]], giver, taker
+            )
+            for giver, taker in ((b, a), (a, b))
+        ]
+        busy[a] = np.argmin(list(search.map(unpriced.cost, options)))
+        search.changes = options[int(busy[a])]
+    return not np.array_equal(search.changes, given)
+
+
+def _hand_over(search: Search, exposures: np.ndarray, giver: int, taker: int) -> np.ndarray:
+    changes = search.changes.copy()
+    changes[exposures, giver] = False
+    for p in exposures:
+        changes[p, taker] = has_room(search.objective, changes, p, taker)
+    return changes

@@ -1,0 +1,213 @@
+"""The search inside one window: descend, then break and rebuild small groups of bins.
+
+A trial kicks the bins out of their local optimum, descends with the kick's reversal barred, and
+descends again without the bar. It is kept if the cost falls, or rises by little early on.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._jit.kernels import compiled, compiled_inner
+from ..linear.edit_table import MAX_DEPTH, N_CHOSEN, Table, commit, is_full, open_table
+from ..linear.window import Window
+from .objective import TOLERANCE, Objective
+from .window_moves import (
+    Moves,
+    apply,
+    descend,
+    gains,
+    give_up,
+    highest,
+    lift_bars,
+    open_moves,
+    uniform,
+)
+
+__all__ = ["search_window"]
+
+_SPARE_TRIALS = 3  # a window with no change point is tried as if it had this many
+_HOPELESS = 10.0  # a trial that is this much worse with its bars is not taken further
+# Shares of the kinds of kick; the rest are removals.
+_EXCURSIONS, _ADDITIONS = 0.4, 0.15
+_SAMPLE = 0.05  # of the candidates, at most, that an addition is picked from
+_MAX_REMOVALS = 3
+# How often a removal bars its whole component, and how often every step removed.
+_BAR_COMPONENT, _BAR_ALL = 0.3, 0.6
+
+
+@compiled
+def search_window(
+    objective: Objective,
+    window: Window,
+    changes: np.ndarray,
+    trials: float,
+    heat: float,
+    seed: int,
+    stop: np.ndarray,
+) -> None:
+    """Improve ``changes`` in place, with ``trials`` for each change point of the window."""
+    if len(window.components) == 0:
+        return
+    table = open_table(window, changes)
+    _write(window, np.zeros_like(table.chosen), changes)
+    moves = open_moves(objective, window, table, changes, seed)
+    best, tried = table.chosen.copy(), np.zeros(4096, np.int64)
+    _improve(window, table, moves, best, tried, trials, heat, stop)
+    _write(window, best, changes)
+
+
+@compiled_inner
+def _write(window: Window, chosen: np.ndarray, changes: np.ndarray) -> None:
+    for c, p in enumerate(window.exposure):
+        if p >= 0:
+            changes[p, window.components[c // window.width]] = chosen[c]
+
+
+@compiled_inner
+def _improve(
+    window: Window,
+    table: Table,
+    moves: Moves,
+    best: np.ndarray,
+    tried: np.ndarray,
+    trials: float,
+    heat: float,
+    stop: np.ndarray,
+) -> None:
+    while not (is_full(table) or stop[0]) and descend(window, table, moves, MAX_DEPTH // 6) < 0:
+        commit(table)
+    give_up(window, table, moves)
+    _remember(table, best)
+
+    n_free = 0
+    for row in range(table.tally[N_CHOSEN]):
+        n_free += moves.free[table.owner[row]]
+    n_trials = int(trials * (n_free + _SPARE_TRIALS))
+    above_best, n_commits = 0.0, 1
+    for trial in range(n_trials):
+        if is_full(table) or stop[0]:
+            break
+        steps = table.steps[:_MAX_REMOVALS]
+        n_steps, whole = _choose_kick(window, table, moves, steps)
+        # The same kick from the same base would end the same way.
+        code = whole * 1
+        for c in steps[:n_steps]:
+            code += (c + 2) ** 3
+        if n_steps == 0 or tried[code % 4093] == n_commits:
+            continue
+        tried[code % 4093] = n_commits
+
+        change = _kick(window, table, moves, steps, n_steps, whole)
+        change += descend(window, table, moves, MAX_DEPTH // 2)
+        lift_bars(window, table, moves, n_steps)
+        if change < _HOPELESS:
+            change += descend(window, table, moves, MAX_DEPTH - 1)
+        if change < -heat * (1 - trial / n_trials) * np.log(uniform(moves)) - TOLERANCE:
+            commit(table)
+            above_best, n_commits = above_best + change, n_commits + 1
+            if above_best < -TOLERANCE:
+                above_best = 0.0
+                _remember(table, best)
+        else:
+            give_up(window, table, moves)
+
+
+@compiled_inner
+def _remember(table: Table, best: np.ndarray) -> None:
+    for c in range(len(best)):
+        best[c] = table.chosen[c]
+
+
+@compiled_inner
+def _kick(
+    window: Window, table: Table, moves: Moves, steps: np.ndarray, n_steps: int, whole: bool
+) -> float:
+    # The toggles reuse the scratch array that holds the steps.
+    kicked, change = (steps[0], steps[1], steps[2]), 0.0
+    if whole:
+        first = kicked[0] // window.width * window.width
+        moves.barred[first : first + window.width] = True
+    bar_all = not table.chosen[kicked[0]] or uniform(moves) < _BAR_ALL
+    for i in range(n_steps):
+        moves.barred[kicked[i]] |= i == 0 or bar_all
+        change += apply(window, table, moves, kicked[i])
+    return change
+
+
+@compiled_inner
+def _choose_kick(window: Window, table: Table, moves: Moves, steps: np.ndarray) -> tuple[int, bool]:
+    """Fill ``steps``; return their number, and whether to bar the first one's whole component."""
+    kind = uniform(moves)
+    if kind < _EXCURSIONS:
+        return _choose_excursion(window, table, moves, steps), False
+    if kind < _EXCURSIONS + _ADDITIONS or table.tally[N_CHOSEN] == 0:
+        return _choose_addition(table, moves, steps), False
+    return _choose_removals(table, moves, steps), uniform(moves) < _BAR_COMPONENT
+
+
+@compiled_inner
+def _choose_addition(table: Table, moves: Moves, steps: np.ndarray) -> int:
+    """The best of a random sample of the steps that do not pay for themselves."""
+    gains(table, moves)
+    n, top = len(moves.gain), -np.inf
+    for _ in range(1 + int(_SAMPLE * n * uniform(moves))):
+        c = int(uniform(moves) * n)
+        if moves.gain[c] > top and not table.chosen[c]:
+            steps[0], top = c, moves.gain[c]
+    return 1 if top > -np.inf else 0
+
+
+@compiled_inner
+def _choose_excursion(window: Window, table: Table, moves: Moves, steps: np.ndarray) -> int:
+    """The likeliest flare or dip of a random length: neither of its edges pays alone."""
+    width, gain = window.width, moves.gain
+    length = int((0.7 * width) ** uniform(moves))
+    n = len(gain) - length
+    gain[:] = 0.0
+    for band in range(len(table.score)):
+        score, information = table.score[band], window.information[band]
+        later_score, later_information = score[length:], information[length:]
+        for c in range(n):
+            inside = abs(information[c] - later_information[c]) + 1e-12 * information[c]
+            gain[c] += (score[c] - later_score[c]) ** 2 / inside
+    later_price, later_chosen = moves.price[length:], table.chosen[length:]
+    for c in range(n):
+        allowed = (moves.price[c] + later_price[c] < np.inf) > (table.chosen[c] | later_chosen[c])
+        gain[c] = gain[c] if allowed else -1.0
+    for end in range(width, len(gain) + 1, width):
+        gain[end - length : end] = -1.0
+    # Leaving some components out brings others than the noisiest to the top.
+    share = uniform(moves)
+    for first in range(0, len(gain), width):
+        if uniform(moves) < share:
+            gain[first : first + width] = -1.0
+    c = highest(gain)
+    if c < 0 or moves.rank[c + length] - moves.rank[c] < moves.min_length[c // width]:
+        return 0
+    steps[0], steps[1] = c, c + length
+    return 2
+
+
+@compiled_inner
+def _choose_removals(table: Table, moves: Moves, steps: np.ndarray) -> int:
+    """A random change point, and a chain of others whose steps correlate with it."""
+    n_chosen = table.tally[N_CHOSEN]
+    steps[0] = table.owner[int(uniform(moves) * n_chosen)]
+    if not moves.free[steps[0]]:
+        return 0
+    n_steps = 1 + int(uniform(moves) * _MAX_REMOVALS)
+    for i in range(1, n_steps):
+        top = 0.0
+        for row in range(n_chosen):
+            c = table.owner[row]
+            taken = not moves.free[c]
+            for k in range(i):
+                taken |= steps[k] == c
+            pull = table.rows[row, 0, steps[i - 1]] ** 2 / abs(table.norm[0, c])
+            pull *= uniform(moves) ** 2
+            if pull > top and not taken:
+                steps[i], top = c, pull
+        if top == 0.0:
+            return i
+    return n_steps

@@ -1,0 +1,43 @@
+import os
+import signal
+import threading
+import time
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import pytest
+
+from gammapy_spiseg.core._jit.interrupts import hold_interrupts
+
+
+class Result(NamedTuple):
+    values: np.ndarray
+
+
+@hold_interrupts
+@numba.njit(nogil=True)
+def wait_for(flags):
+    """Raise the first flag, and run until someone raises the second."""
+    while not flags[1]:
+        flags[0] = True
+        values = np.random.random(100)
+    return Result(values)
+
+
+def interrupt(flags):
+    while not flags[0]:
+        time.sleep(0.001)
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(0.05)
+    flags[1] = True
+
+
+def test_ctrl_c_in_compiled_code_comes_after_its_result():
+    """Numba alone crashes on this."""
+    flags, handler = np.zeros(2, bool), signal.getsignal(signal.SIGINT)
+    threading.Thread(target=interrupt, args=(flags,), daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        wait_for(flags)
+    assert flags[1]
+    assert signal.getsignal(signal.SIGINT) is handler

@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+from helpers.dense import dense_cost, random_problem, step_columns, visiting_problem
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gammapy_spiseg.core import Problem, segment
+from gammapy_spiseg.core.linear.edit_table import open_table
+from gammapy_spiseg.core.linear.problem import align_starts
+from gammapy_spiseg.core.linear.scattered_window import open_scattered_window
+from gammapy_spiseg.core.linear.window import open_window
+from gammapy_spiseg.core.search import joint, revisits
+from gammapy_spiseg.core.search.objective import build_objective
+from gammapy_spiseg.core.search.revisits import Revisit, run_revisits
+from gammapy_spiseg.core.search.running_search import Search
+
+SETTINGS = Revisit(length=100, n_slots=5, width=32, trials=10.0, heat=3.0)
+
+
+def search_of(*cases, penalty=10.0):
+    problems = [Problem(case.counts, case.design, case.sigma, case.mask) for case in cases]
+    objective = build_objective(problems)
+    n = objective.free.shape[1]
+    objective = objective._replace(penalty=np.full(n, penalty))
+    changes = align_starts(cases[0].starts, problems[0].seen) & objective.free
+    return Search(problems, objective, changes, np.arange(n) == n - 1)
+
+
+def fronts_around(search, lo, hi):
+    before, after = search.fronts(np.array([0, lo, hi, len(search.changes)]))
+    return before[1], after[1]
+
+
+def assert_edits_equal_refits(window, search, cases):
+    table = open_table(window, search.changes)
+    first = search.changes.copy()
+    first[0] = True
+    steps = [(c, p, window.components[c // window.width]) for c, p in enumerate(window.exposure)]
+    for band, case in enumerate(cases):
+        columns, data = step_columns(case), (case.counts * case.mask / case.sigma).ravel()
+
+        def chi2(starts, columns=columns, data=data):
+            matrix = columns[starts].T
+            return np.sum((data - matrix @ np.linalg.lstsq(matrix, data, rcond=None)[0]) ** 2)
+
+        for c, p, j in (step for step in steps if search.objective.free[step[1:]] and step[1] > 0):
+            edited = first.copy()
+            edited[p, j] ^= True
+            found = -(table.score[band, c] ** 2) / table.norm[band, c]
+            assert_allclose(found, chi2(edited) - chi2(first), rtol=1e-5, atol=1e-5)
+
+
+def two_bands(seed):
+    cases = [visiting_problem(seed, 4, 10, steps=0.15), visiting_problem(seed + 1, 4, 10)]
+    return cases, search_of(*cases)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6), st.integers(0, 15), st.integers(25, 40))
+def test_scattered_window_equals_refits(seed, lo, hi):
+    cases, search = two_bands(seed)
+    rng = np.random.default_rng(seed)
+    components, exposure = np.array([4, 0, 3]), np.full((3, 8), -1)
+    for row, j in zip(exposure, components, strict=True):
+        times = rng.permutation(lo + np.flatnonzero(search.objective.free[lo:hi, j]))[:7]
+        row[: len(times)] = np.sort(times)
+    fronts = fronts_around(search, lo, hi)
+    window = open_scattered_window(
+        search.objective, search.changes, *fronts, lo, hi, components, exposure
+    )
+    assert_edits_equal_refits(window, search, cases)
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 10**6))
+def test_window_with_sources_out_of_view_equals_refits(seed):
+    cases, search = two_bands(seed)
+    window = open_window(search.objective, *fronts_around(search, 11, 19), 11, 19)
+    assert_array_equal(window.components, [2, 3, 4])
+    assert_edits_equal_refits(window, search, cases)
+
+
+def test_a_change_point_moves_to_the_next_visit():
+    case = visiting_problem(0, steps=0)
+    case.counts[150:] += 2 * case.design[150:, :, 0]
+    case.starts[60, 0] = True
+    search = search_of(case, penalty=20.0)
+    assert run_revisits(search, SETTINGS._replace(width=104), np.random.default_rng(0))
+    assert_allclose(np.argwhere(search.changes), [[150, 0]], atol=1)
+
+
+def test_one_field_is_left_to_the_windows():
+    search = search_of(random_problem(0, 400))
+    given = search.changes
+    assert not run_revisits(search, SETTINGS, np.random.default_rng(0))
+    assert search.changes is given
+
+
+def test_every_edit_is_costed_exactly_across_pieces(monkeypatch):
+    case = visiting_problem(1, 12, n_detectors=4)
+    search, costs = search_of(case), []
+    search.changes = np.roll(search.changes, 30, axis=0) & search.objective.free
+    replay = revisits._replay
+
+    def checked(*arguments):
+        costs.append(replay(*arguments))
+        starts = search.changes.copy()
+        starts[0] = True
+        assert_allclose(costs[-1], dense_cost(case, starts, 10.0), atol=1e-3)
+        return costs[-1]
+
+    monkeypatch.setattr(revisits, "_PIECE_LENGTH", 420)
+    monkeypatch.setattr(revisits, "_replay", checked)
+    first = search.cost()
+    run_revisits(search, SETTINGS, np.random.default_rng(0))
+    assert len(set(costs)) > 1
+    assert np.all(np.diff([first, *costs]) <= 0)
+
+
+def run(case, **options):
+    options = {"penalty": 8.0, "background": [-1], **options}
+    return segment(case.counts, case.design, case.sigma, **options)
+
+
+def test_revisits_end_below_windows_alone(monkeypatch):
+    cases = [visiting_problem(seed, 20) for seed in range(6)]
+    costs = np.array([run(case).cost for case in cases])
+    monkeypatch.setattr(joint, "run_revisits", lambda *_: False)
+    gain = [run(case).cost for case in cases] - costs
+    assert gain.sum() > 5
+    assert gain.min() > -1
+
+
+@pytest.mark.parametrize("options", [{}, {"penalty": None}, {"cost": "flat", "penalty": 0}])
+def test_bins_do_not_depend_on_threads_or_unit(options, monkeypatch):
+    monkeypatch.setattr(revisits, "_PIECE_LENGTH", 400)
+    case = visiting_problem(2, 12)
+    expected = run(case, n_jobs=1, **options).starts
+    case.design = case.design * 2.0 ** np.array([20, -20, 0, 8, 4])
+    assert_array_equal(run(case, n_jobs=3, **options).starts, expected)
+
+
+@settings(max_examples=6)
+@given(seed=st.integers(0, 10**6), min_length=st.integers(2, 90))
+def test_constraints_hold_across_visits(seed, min_length):
+    case = visiting_problem(seed, 8, steps=0.04)
+    case.design[:5, :, :4] = 0
+    seen = case.design.any(axis=1)
+    forced = np.zeros_like(case.starts)
+    forced[290, 1] = True
+    options = {"fixed": [True, False, False, False, False], "forced": forced}
+    starts = run(case, min_length=min_length, penalty=3.0, **options).starts
+    assert starts[290, 1]
+    assert starts[:, 0].sum() == 1
+    for j in range(1, 5):
+        assert np.bincount(starts[:, j].cumsum()[seen[:, j]])[1:].min() >= min_length
