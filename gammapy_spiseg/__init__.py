@@ -13,15 +13,15 @@ if TYPE_CHECKING:
     from .datasets.demo import demo_dataset, demo_fluxes
     from .datasets.simulate import dither_pointings, simulate_dataset
     from .estimators import BandResult, FieldResult, LightCurveSegmentationEstimator
-    from .io.blocks import Blocks, find_blocks
-    from .io.calibration import read_response
-    from .io.catalog import find_source, point_source, read_catalog
+    from .external.blocks import Blocks, find_blocks
+    from .io.calibration.read import read_response
+    from .io.catalog.read import find_source, point_source, read_catalog
     from .io.lightcurves import read_lightcurve
 
 # Each name is imported when first used: most of them need Gammapy, which takes seconds.
 _HOMES = {
     "BandResult": ".estimators",
-    "Blocks": ".io.blocks",
+    "Blocks": ".external.blocks",
     "FieldResult": ".estimators",
     "LightCurveSegmentationEstimator": ".estimators",
     "SPIBackground": ".datasets",
@@ -30,12 +30,12 @@ _HOMES = {
     "demo_dataset": ".datasets.demo",
     "demo_fluxes": ".datasets.demo",
     "dither_pointings": ".datasets.simulate",
-    "find_blocks": ".io.blocks",
-    "find_source": ".io.catalog",
-    "point_source": ".io.catalog",
-    "read_catalog": ".io.catalog",
+    "find_blocks": ".external.blocks",
+    "find_source": ".io.catalog.read",
+    "point_source": ".io.catalog.read",
+    "read_catalog": ".io.catalog.read",
     "read_lightcurve": ".io.lightcurves",
-    "read_response": ".io.calibration",
+    "read_response": ".io.calibration.read",
     "simulate_dataset": ".datasets.simulate",
 }
 

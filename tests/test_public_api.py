@@ -14,7 +14,7 @@ import click
 
 from gammapy_spiseg.cli.main import main
 from gammapy_spiseg.core.search.segmentation import find_bins
-from gammapy_spiseg.io.selection import select
+from gammapy_spiseg.data.selection import select
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ["gammapy_spiseg", "gammapy_spiseg.core", "gammapy_spiseg.instrument"]

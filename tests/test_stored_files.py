@@ -16,7 +16,7 @@ from helpers.commands import spiseg
 from helpers.stored_files import FLARE, plain
 
 from gammapy_spiseg import FieldResult, LightCurveSegmentationEstimator, SPIDataset, read_lightcurve
-from gammapy_spiseg.cli.survey.config import read_config
+from gammapy_spiseg.workflow.survey.config import read_config
 
 V1 = Path(__file__).parent / "data" / "v1"
 WRITTEN = json.loads((V1 / "contents.json").read_text())

@@ -88,8 +88,8 @@ def blocks(
     Without a penalty, the recipe of Bouchet et al. (2013) lowers the signal-to-noise to SPI's,
     and takes the penalty that brings the reduced chi2 to 1.
     """
-    from ..io.atomic import atomic_write
-    from ..io.blocks import find_blocks
+    from ..external.blocks import find_blocks
+    from ..io.files.atomic import atomic_write
     from ..io.lightcurves import read_lightcurve
     from ..report.blocks import plot_blocks
 

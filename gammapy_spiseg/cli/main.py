@@ -11,7 +11,7 @@ from .._version import __version__
 from .blocks import blocks
 from .console import INTERRUPTED, one_line, printable, show_notes
 from .run import demo, run
-from .survey.command import survey
+from .survey import survey
 
 _VOLUME = "spiseg.level"
 

@@ -12,9 +12,9 @@ import click
 from click.core import ParameterSource
 from pydantic.fields import FieldInfo
 
+from ..workflow.output import REPORT, OutputFolder
+from ..workflow.settings import SECTIONS, Settings, validated
 from .console import INTERRUPTED, announce_compilation, printable
-from .output import REPORT, OutputFolder
-from .settings import SECTIONS, Settings, validated
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -75,7 +75,7 @@ def _working_in(out: str, overwrite: bool) -> Iterator[OutputFolder]:
 
 
 def _publish(folder: OutputFolder, field: FieldResult, names: list[str], **options: Any) -> None:
-    from .products import describe, write_products
+    from ..workflow.products import describe, write_products
 
     def write(**changes: Any) -> Table:
         with folder.replace(interrupted=field.interrupted) as scratch:
@@ -117,7 +117,7 @@ def run(
     given = {key: v for key, v in flags.items() if context.get_parameter_source(key) == typed}
     settings = validated(Settings, given, _flag)
     with _working_in(out, overwrite) as folder:
-        from .analysis import analyse, report_options
+        from ..workflow.analysis import analyse, report_options
 
         field, names = analyse(settings, progress if log.isEnabledFor(logging.INFO) else False)
         title = f"SPI light curves of {settings.observation[0]}"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.observation import Observation
 from ..instrument.detectors import ANNEALINGS_KNOWN_UNTIL, FAILURES, annealing_period
-from ..io.observation import Observation
 
 __all__ = ["PatternTable", "SPIBackground"]
 

@@ -20,24 +20,24 @@ from gammapy.utils.random import get_random_state
 from gammapy.utils.scripts import make_name, make_path
 
 from ..core.counts.model import CountsModel
+from ..data.names import match_name
+from ..data.observation import Observation
+from ..data.selection import check_option_names, select
+from ..data.time_bins import parse_time_bins
+from ..data.times import to_time
 from ..instrument import Response
-from ..io.calibration import read_response
-from ..io.names import match_name
-from ..io.observation import Observation
-from ..io.osa import read_osa
-from ..io.selection import check_option_names, select
-from ..io.times import to_time
+from ..io.calibration.read import read_response
+from ..io.osa.read import read_osa
 from . import plots, summary
 from .background import SPIBackground, background_notes, bind
 from .bands import Band, nearest_edges, to_kev
 from .evaluator import Column, Evaluator
-from .fitting import FitState, Messages
-from .likelihood import STAT_TYPE
 from .maps import make_geom, make_gti, to_array
 from .pieces import Piece, check_alike, cut, joined_bins, joined_piece, merged_models, rebinned_mask
-from .roles import FitHistory, not_replaced, sky_models
+from .stock_fit.cache import FitState, Messages
+from .stock_fit.likelihood import STAT_TYPE
+from .stock_fit.roles import FitHistory, not_replaced, sky_models
 from .storage import file_name, is_dataset_file, read_datasets, write_dataset
-from .times import parse_time_bins
 
 __all__ = ["SPIDataset"]
 

@@ -7,8 +7,8 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..io.catalog import point_source
-from ..io.times import to_time
+from ..data.times import to_time
+from ..io.catalog.read import point_source
 from .dataset import SPIDataset
 from .simulate import dither_pointings, simulate_dataset
 

@@ -12,9 +12,9 @@ import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
+from ..data.observation import Observation
 from ..instrument import Response
-from ..io.catalog import default_spectrum
-from ..io.observation import Observation
+from ..io.catalog.read import default_spectrum
 from .templates import point_direction, sky_cells, spatial_key
 from .temporal import mean_norm
 
@@ -63,7 +63,7 @@ class Evaluator:
 
     Parameters
     ----------
-    observation : `~gammapy_spiseg.io.observation.Observation`
+    observation : `~gammapy_spiseg.data.observation.Observation`
     response : `~gammapy_spiseg.instrument.Response`
     """
 

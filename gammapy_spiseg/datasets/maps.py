@@ -10,8 +10,8 @@ from astropy.table import Table
 from gammapy.data import GTI
 from gammapy.maps import LabelMapAxis, Map, MapAxis, RegionGeom
 
-from ..io.observation import Observation
-from ..io.times import to_time
+from ..data.observation import Observation
+from ..data.times import to_time
 
 __all__ = ["make_geom", "make_gti", "to_array"]
 

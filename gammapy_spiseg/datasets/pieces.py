@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
-from ..io.observation import Observation, dropped_table
+from ..data.observation import Observation, dropped_table
+from ..data.time_bins import TimeBins, regular_intervals, to_duration, to_intervals
 from .evaluator import Evaluator
-from .times import TimeBins, regular_intervals, to_duration, to_intervals
 
 __all__ = [
     "Piece",

@@ -13,14 +13,14 @@ from astropy.time import Time
 from gammapy.modeling.models import SkyModel
 from numpy.typing import ArrayLike
 
+from ..data.names import match_name
+from ..data.observation import POINTING_COLUMNS, Observation
+from ..data.times import DAY, to_ijd
 from ..instrument import Response
 from ..instrument.attitude import Attitude, sky_angles
 from ..instrument.detectors import N_DETECTORS, PITCH, POSITIONS, live_detectors
-from ..io.limits import check_limit
-from ..io.names import match_name
-from ..io.observation import POINTING_COLUMNS, Observation
-from ..io.orbit import revolution_at, revolution_start
-from ..io.times import DAY, to_ijd
+from ..instrument.orbit import revolution_at, revolution_start
+from ..io.files.limits import check_limit
 from .dataset import SPIDataset
 from .evaluator import Evaluator
 

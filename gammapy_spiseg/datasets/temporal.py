@@ -11,9 +11,9 @@ from gammapy.estimators import FluxPoints
 from gammapy.modeling.models import TemporalModel
 from numpy.typing import ArrayLike
 
-from ..io.fitsfile import check_version, stamp_version
-from ..io.times import MJDREF, to_ijd, to_time
-from .times import to_intervals
+from ..data.time_bins import to_intervals
+from ..data.times import MJDREF, to_ijd, to_time
+from ..io.files.fitsfile import check_version, stamp_version
 
 __all__ = ["StepTemporalModel", "mean_norm"]
 

@@ -1,7 +1,7 @@
 """Light curves of SPI's sources, with time bins found from the data."""
 
-from .band import BandResult
 from .lightcurve import LightCurveSegmentationEstimator
-from .result import FieldResult
+from .results.band import BandResult
+from .results.field import FieldResult
 
 __all__ = ["BandResult", "FieldResult", "LightCurveSegmentationEstimator"]

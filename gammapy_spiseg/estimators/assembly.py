@@ -18,10 +18,10 @@ from ..core.inference.change_points import (
     describe_change_points,
     variability_probability,
 )
-from ..io.observation import Observation
-from .band import BandResult
-from .fitting import GroupFit
-from .flags import join_flags
+from ..data.observation import Observation
+from .band_fits import GroupFit
+from .results.band import BandResult
+from .results.flags import join_flags
 
 __all__ = ["Assembly", "Bins"]
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..datasets.times import to_duration, to_intervals
-from .result import FieldResult
+from ..data.time_bins import to_duration, to_intervals
+from .results.field import FieldResult
 
 __all__ = ["earlier_times", "parse_rule"]
 

@@ -11,13 +11,13 @@ from gammapy.datasets import Datasets
 from gammapy.estimators import Estimator, FluxPoints
 
 from ..core.counts.fit import given_errors
+from ..data.times import to_ijd
 from ..datasets import SPIDataset
-from ..io.times import to_ijd
-from .analysis import Analysis
 from .binning import parse_rule
-from .image import split_options
+from .image_space import split_options
 from .options import check_choice, check_each, check_number, energy_bands
-from .result import FieldResult
+from .results.field import FieldResult
+from .run import Analysis
 from .sources import Source
 
 __all__ = ["LightCurveSegmentationEstimator"]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from ..datasets.times import bin_starts, regular_intervals
-from ..io.observation import Observation
-from ..io.times import MJDREF
+from ..data.observation import Observation
+from ..data.time_bins import bin_starts, regular_intervals
+from ..data.times import MJDREF
 
 __all__ = ["Plan"]
 

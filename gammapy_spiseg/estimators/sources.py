@@ -11,9 +11,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
-from ..datasets.times import BACKGROUND
-from ..io.catalog import find_source, point_source
-from ..io.names import match_name
+from ..data.names import match_name
+from ..data.time_bins import BACKGROUND
+from ..io.catalog.read import find_source, point_source
 
 __all__ = ["DEFAULT", "Source", "SourceIndex", "never_in_view", "pick", "source_table", "spread"]
 

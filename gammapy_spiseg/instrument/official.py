@@ -62,7 +62,7 @@ class ScatterSet:
 
 
 class OfficialResponse(Response):
-    """The SPI team's response, as `~gammapy_spiseg.io.calibration.read_response` returns it.
+    """The SPI team's response, as `~gammapy_spiseg.io.calibration.read.read_response` returns it.
 
     Each exposure takes the images and the RMFs that are valid at its time. The terms are the
     photopeak at each energy of the images, then both other regions for each version of the RMFs.

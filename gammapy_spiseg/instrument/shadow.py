@@ -1,6 +1,6 @@
 """The built-in response: the mask's shadow on the detectors, times an area against energy.
 
-docs/response.rst says which data set each figure; tests/benchmarks/response.py measures them.
+docs/response.rst says which data set each figure; benchmarks/response.py measures them.
 """
 
 from __future__ import annotations

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, NullFormatter
 
-from ..io.blocks import Blocks
+from ..external.blocks import Blocks
 
 __all__ = ["BLUE", "ORANGE", "draw_levels", "draw_rows", "plot_blocks", "rate_label"]
 

@@ -9,7 +9,7 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..io.lightcurves.comparison import Agreement, agreement
+from ..external.comparison import Agreement, agreement
 from .blocks import BLUE, ORANGE, draw_levels, draw_rows, rate_label
 
 __all__ = ["describe_external", "plot_external"]

@@ -12,7 +12,7 @@ import jinja2
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from ..io.atomic import atomic_write
+from ..io.files.atomic import atomic_write
 
 
 def number(value: Any, spec: str = ".3g") -> str:

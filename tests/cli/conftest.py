@@ -17,5 +17,6 @@ def _in_empty_folder(tmp_path, monkeypatch):
 def no_report(monkeypatch):
     """Leave out the report, which takes most of a small run's time."""
     monkeypatch.setattr(
-        "gammapy_spiseg.cli.products.write_report", lambda field, path, **_: path.write_text("-")
+        "gammapy_spiseg.workflow.products.write_report",
+        lambda field, path, **_: path.write_text("-"),
     )

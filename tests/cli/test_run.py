@@ -14,8 +14,8 @@ from helpers.commands import SOURCES, refusal, spiseg, write_catalog, write_fiel
 from helpers.osa import write_osa_group
 
 from gammapy_spiseg import FieldResult, SPIBackground, SPIDataset
+from gammapy_spiseg.data.names import from_fits_text
 from gammapy_spiseg.datasets.demo import demo_fluxes
-from gammapy_spiseg.io.names import from_fits_text
 
 OUT = Path("spiseg_out")
 
@@ -107,7 +107,7 @@ def test_ctrl_c_keeps_the_best_bins_and_says_so(field, monkeypatch):
         presses = [signal.SIGINT]
         yield lambda *_: presses and signal.raise_signal(presses.pop())
 
-    monkeypatch.setattr("gammapy_spiseg.estimators.fitting.progress_bar", press_ctrl_c)
+    monkeypatch.setattr("gammapy_spiseg.estimators.band_fits.progress_bar", press_ctrl_c)
     assert "Interrupted" in spiseg(*field.run, status=130).stderr
     assert result().interrupted
     assert all("interrupted" in flags for flags in summary()["flags"])
@@ -153,7 +153,9 @@ class TestOptions:
     def test_a_failed_rerun_keeps_the_old_results(self, field, monkeypatch):
         spiseg(*field.run)
         before = {path: path.read_bytes() for path in OUT.rglob("*") if path.is_file()}
-        monkeypatch.setattr("gammapy_spiseg.cli.products.write_report", lambda *a, **k: open("/"))  # noqa: SIM115
+        monkeypatch.setattr(
+            "gammapy_spiseg.workflow.products.write_report", lambda *a, **k: Path("/").read_text()
+        )
         refusal(*field.run, "--overwrite", "--penalty", 1000)
         assert {path: path.read_bytes() for path in OUT.rglob("*") if path.is_file()} == before
 

@@ -6,11 +6,11 @@ from gammapy.modeling.models import GaussianSpatialModel
 from helpers.osa import write_osa_group
 
 from gammapy_spiseg import SPIDataset, StepTemporalModel, point_source, simulate_dataset
+from gammapy_spiseg.data.times import to_time
 from gammapy_spiseg.datasets.demo import demo_dataset, demo_fluxes
 from gammapy_spiseg.datasets.simulate import dither_pointings
 from gammapy_spiseg.instrument.attitude import unit_vector
-from gammapy_spiseg.io.orbit import revolution_at
-from gammapy_spiseg.io.times import to_time
+from gammapy_spiseg.instrument.orbit import revolution_at
 
 CENTRE = SkyCoord(80, 20, unit="deg")
 POINTINGS = dither_pointings(CENTRE, 30)

@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gammapy_spiseg import StepTemporalModel
+from gammapy_spiseg.data.times import to_ijd, to_time
 from gammapy_spiseg.datasets.temporal import mean_norm
-from gammapy_spiseg.io.times import to_ijd, to_time
 
 START = 1200.0
 

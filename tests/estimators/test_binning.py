@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
+from gammapy_spiseg.data.times import to_time
 from gammapy_spiseg.estimators.assembly import Bins
-from gammapy_spiseg.io.times import to_time
 
 
 def test_a_plain_rule_is_for_the_sources_only():
@@ -59,7 +59,7 @@ def test_earlier_bins_from_a_file_and_a_source_that_they_lack(dataset, tmp_path)
 
 def test_a_search_starts_from_earlier_bins_when_data_are_added(dataset, monkeypatch):
     earlier = Estimator().run_field(dataset.select(include=dataset.pointings["id"][:45].tolist()))
-    from gammapy_spiseg.estimators import fitting
+    from gammapy_spiseg.estimators import band_fits as fitting
 
     calls, search = [], fitting.search_counts
     monkeypatch.setattr(

@@ -19,9 +19,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_spiseg import FieldResult, point_source, read_lightcurve, simulate_dataset
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
+from gammapy_spiseg.data.names import from_fits_text
 from gammapy_spiseg.datasets.simulate import dither_pointings
-from gammapy_spiseg.io.catalog import default_spectrum
-from gammapy_spiseg.io.names import from_fits_text
+from gammapy_spiseg.io.catalog.read import default_spectrum
 
 MILLISECOND = 1e-3 / 86400
 READER = Path(__file__).parents[1] / "helpers" / "read_exports.py"

@@ -25,9 +25,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
 from gammapy_spiseg import SPIBackground, SPIDataset, point_source, simulate_dataset
 from gammapy_spiseg.core.search import segmentation
+from gammapy_spiseg.data.times import to_ijd
 from gammapy_spiseg.datasets.simulate import dither_pointings
-from gammapy_spiseg.io.catalog import default_spectrum
-from gammapy_spiseg.io.times import to_ijd
+from gammapy_spiseg.io.catalog.read import default_spectrum
 
 
 def test_finds_the_flare_and_nothing_else(field):

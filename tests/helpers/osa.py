@@ -6,8 +6,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from gammapy_spiseg.data.observation import POINTING_COLUMNS, Observation
 from gammapy_spiseg.instrument.attitude import Attitude
-from gammapy_spiseg.io.observation import POINTING_COLUMNS, Observation
 
 FILES = {
     "SPI.-EBDS-SET": "energy_boundaries.fits",

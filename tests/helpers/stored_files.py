@@ -17,7 +17,7 @@ from astropy.time import Time
 from gammapy.modeling.models import Models
 
 import gammapy_spiseg as spiseg
-from gammapy_spiseg.cli.survey.config import template
+from gammapy_spiseg.workflow.survey.config import template
 
 FLARE, STEADY = "Sim Flare", "Sim Stéady"
 SURVEY = """\

@@ -112,7 +112,7 @@ def assert_same_tables(one, other):
 
 def assert_nothing_half_written(out):
     """Every file is in a manifest, at its full size."""
-    from gammapy_spiseg.cli.output import OutputFolder
+    from gammapy_spiseg.workflow.output import OutputFolder
 
     listed = {}
     for path in out.rglob("manifest.json"):

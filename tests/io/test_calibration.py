@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 from gammapy_spiseg.instrument import Attitude, ShadowResponse
 from gammapy_spiseg.instrument.attitude import unit_vector
 from gammapy_spiseg.instrument.grid import to_directions
-from gammapy_spiseg.io.calibration import read_response, response_from_dict
+from gammapy_spiseg.io.calibration.read import read_response, response_from_dict
 
 AXIS = np.array([[1.0, 0, 0]])
 

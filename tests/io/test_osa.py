@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 from helpers.osa import FILES, edit_member, make_observation, on_board_time, write_osa_group
 
-from gammapy_spiseg.io.osa import osa_files, read_osa
+from gammapy_spiseg.io.osa.read import osa_files, read_osa
 
 EMPTY_FIELD_EDGES = [25, 35.12, 49.33, 69.29, 97.33, 136.71, 143.17, 194.97, 201.77, 284.09, 400]
 ESSENTIAL = [name for name in FILES.values() if name != "energy_boundaries.fits"]

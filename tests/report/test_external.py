@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers.lightcurves import make_curve
 
-from gammapy_spiseg.io.blocks import find_blocks
+from gammapy_spiseg.external.blocks import find_blocks
 from gammapy_spiseg.report.blocks import plot_blocks
 from gammapy_spiseg.report.external import describe_external, plot_external
 

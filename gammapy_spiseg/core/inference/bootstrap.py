@@ -34,7 +34,7 @@ def bootstrap_errors(
     progress : callable, optional
         Called with the fraction done.
     **options
-        Those that `~gammapy_spiseg.core.counts.search_and_refit.search_counts` had. The statistic and the
+        Those that `search_counts` had. The statistic and the
         response errors are the fits' own.
 
     Returns

@@ -94,7 +94,7 @@ def _credible_span(gain: np.ndarray, own: int, level: float) -> list[int]:
     order = np.argsort(-gain, kind="stable")
     mass = np.cumsum(np.exp((gain[order] - gain.max()) / 2))
     # A weak step is found only where noise helped it, which also makes it look sharper. The
-    # exponent restores the coverage: see tests/benchmarks/false_alarm.py.
+    # exponent restores the coverage: see benchmarks/false_alarm.py.
     inside = order[: np.searchsorted(mass, (1 - (1 - level) ** 1.15) * mass[-1]) + 1]
     return [min(int(inside.min()), own), max(int(inside.max()), own)]
 

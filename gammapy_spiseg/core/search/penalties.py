@@ -31,7 +31,7 @@ def false_rate(n_points: ArrayLike, penalty: ArrayLike, n_bands: int = 1) -> np.
         price, alone = special.chdtri(1, tail), price
         n = 2 + (n - 2) * np.clip(alone / np.maximum(price, 1e-9), 1, n_bands)
     # One step, anywhere, plus one short excursion. The constants are fitted to simulations
-    # by tests/benchmarks/false_alarm.py.
+    # by benchmarks/false_alarm.py.
     span = np.log(n - 1)
     tries = 1 + 0.127 * span * (1 + 1.23 * span) * price**0.732
     rate = special.chdtrc(1, price) * tries + 0.627 * (n - 2) * np.exp(-0.872 * price)

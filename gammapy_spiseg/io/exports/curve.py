@@ -11,10 +11,10 @@ import numpy as np
 from astropy.io import fits
 
 from ..._version import __version__
-from ..atomic import atomic_write
-from ..fitsfile import stamp_version
-from ..names import fits_text
-from ..times import DAY, MJDREF
+from ...data.names import fits_text
+from ...data.times import DAY, MJDREF
+from ..files.atomic import atomic_write
+from ..files.fitsfile import stamp_version
 
 __all__ = ["Curve", "gti_hdu", "time_keywords", "update_header", "write_hdus"]
 

@@ -12,10 +12,10 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table
 
-from ..atomic import atomic_write
-from ..fitsfile import stamp_version
-from ..names import fits_text
-from ..times import MJDREF
+from ...data.names import fits_text
+from ...data.times import MJDREF
+from ..files.atomic import atomic_write
+from ..files.fitsfile import stamp_version
 from .curve import Curve, gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["write_ecsv", "write_fits"]

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..atomic import atomic_write
-from ..fitsfile import stamp_version
-from ..names import fits_text
-from ..times import DAY
+from ...data.names import fits_text
+from ...data.times import DAY
+from ..files.atomic import atomic_write
+from ..files.fitsfile import stamp_version
 from .curve import gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["Spectrum", "write_pha"]

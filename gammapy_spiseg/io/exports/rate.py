@@ -7,8 +7,8 @@ import os
 import numpy as np
 from astropy.io import fits
 
-from ..fitsfile import stamp_version
-from ..times import DAY
+from ...data.times import DAY
+from ..files.fitsfile import stamp_version
 from .curve import Curve, gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["write_rate"]

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from ..text import is_null
+from ..files.text import is_null
 from .sheet import Sheet
 
 __all__ = ["CLOCK", "holds_dates", "read_dates"]

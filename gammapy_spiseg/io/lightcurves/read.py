@@ -13,7 +13,7 @@ import numpy as np
 from astropy.table import Table
 from astropy.time import Time, TimeDelta
 
-from ..names import match_name, name_key
+from ...data.names import match_name, name_key
 from .cleaning import Rows, clean
 from .columns import Band, choose_band, find_bands, find_roles, listed
 from .sheet import Sheet

@@ -11,8 +11,8 @@ import numpy as np
 from astropy.table import Table
 from astropy.time import Time, TimeDelta
 
-from ..names import from_fits_text
-from ..text import TextTable
+from ...data.names import from_fits_text
+from ..files.text import TextTable
 
 __all__ = ["Sheet", "column_key"]
 

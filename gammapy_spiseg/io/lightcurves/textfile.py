@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..limits import check_limit
-from ..text import TextTable, split_table
+from ..files.limits import check_limit
+from ..files.text import TextTable, split_table
 from .columns import kind_of_name
 from .dates import CLOCK, holds_dates
 from .sheet import Sheet

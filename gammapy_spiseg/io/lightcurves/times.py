@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.time import Time, TimeDelta
 
-from ..text import TextTable
-from ..times import DAY, MJDREF
+from ...data.times import DAY, MJDREF
+from ..files.text import TextTable
 from .columns import listed
 from .dates import holds_dates, read_dates
 from .sheet import Sheet

@@ -4,10 +4,10 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from benchmarks import crab_statistics, false_splits, flare_detection, mismatch, pulls
 from helpers.counts import Sky, drift, grid
 from numpy.testing import assert_allclose
 
+from benchmarks import crab_statistics, false_splits, flare_detection, mismatch, pulls
 from gammapy_spiseg import SPIDataset, point_source
 from gammapy_spiseg.core.counts.fit import fit_counts
 from gammapy_spiseg.core.counts.search_and_refit import search_counts

@@ -9,10 +9,10 @@ from astropy.stats import bayesian_blocks
 from astropy.table import Table
 from helpers.lightcurves import as_array
 
-from gammapy_spiseg.io.blocks import find_blocks
+from gammapy_spiseg.external.blocks import find_blocks
+from gammapy_spiseg.external.coverage import ijd_edges, nearest_row
 from gammapy_spiseg.io.lightcurves import read_lightcurve
-from gammapy_spiseg.io.lightcurves.coverage import ijd_edges, nearest_row
-from gammapy_spiseg.io.osa import read_osa
+from gammapy_spiseg.io.osa.read import read_osa
 
 GX339 = "isgri_scw/ts_isgri_255.706_-48.790_20-35keV"
 CRAB = "isgri_scw/ts_isgri_83.633_22.014_20-35keV"

@@ -1,0 +1,1 @@
+"""The exposures as plain arrays: their container, selections, times and names."""

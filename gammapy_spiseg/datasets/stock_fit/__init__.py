@@ -1,0 +1,1 @@
+"""A dataset in Gammapy's own fits: which sources are fitted, and their likelihood."""

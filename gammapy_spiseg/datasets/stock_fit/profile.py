@@ -1,0 +1,145 @@
+"""The likelihood of the fitted sources, with the rest of the field profiled out.
+
+Each channel is fitted once with every flux free. About that fit the best values of the other
+fluxes, the background and its pattern are linear in the fitted sources' counts, so following
+them takes one substitution in a stored factorisation. The statistic is Cash's, of the counts so
+predicted: a smooth function of the parameters, whose error is of second order.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...core.counts.fit import fit_counts
+from ...core.counts.likelihood import poisson_deviance
+from ...core.counts.model import CountsModel
+from ...core.linear.design import Design
+from ...core.linear.problem import Problem
+from ...core.linear.solver import solve
+
+__all__ = ["ChannelProfile"]
+
+# Below this fraction of the counts' variance the statistic goes on as a parabola.
+_FLOOR = 0.1
+# The share of a source's information below which the profiled fluxes can stand in for it.
+_UNDETERMINED = 1e-8
+_MAX_KEPT = 12
+_ROUNDING = 1e-13
+
+
+class ChannelProfile:
+    """One channel's predicted counts for any counts of the fitted sources.
+
+    Parameters
+    ----------
+    model : `~gammapy_spiseg.core.counts.model.CountsModel`
+        With the fitted sources as its first ``n_fitted`` components.
+    starts : `~numpy.ndarray`
+        Where the bins of all sources and the background begin, shape (N, K + 1).
+    n_fitted : int
+    rows : `~numpy.ndarray`
+        The n exposures in which the fitted sources follow their models. In any others they are
+        profiled too.
+
+    Attributes
+    ----------
+    others : `~numpy.ndarray`
+        The counts, shape (n, D), of all that is profiled, when the fitted sources are free too.
+    chi2, dof : float, int
+        Of that fit.
+    """
+
+    def __init__(
+        self, model: CountsModel, starts: np.ndarray, n_fitted: int, rows: np.ndarray
+    ) -> None:
+        fit = fit_counts(model, starts)
+        best, problem = fit.solution, fit.solution.problem
+        self.chi2, self.dof = fit.chi2, fit.dof
+        self._rows, self._counts, self._sigma = rows, model.counts, fit.sigma
+        self._used = problem.mask
+
+        design = problem.design
+        modelled = (design.component < n_fitted) & np.isin(design.exposure, rows)
+        self._fitted = _entries(design, modelled)
+        self._solution = best
+        if modelled.any():
+            rest = _entries(design, ~modelled)
+            ones = np.ones(problem.data.shape)
+            self._solution = solve(Problem(problem.data, rest, ones, self._used), best.starts)
+        rest = self._solution.problem.design
+        self._bins = self._solution.index[rest.exposure, rest.component]
+
+        npred = self._counts - best.residuals * self._sigma
+        signal = (self._fitted.predict(best.levels) * self._sigma)[rows]
+        self.others = (npred[rows] - signal) * model.mask[rows]
+        self._without = npred - self._substitute(signal)
+        self._seen = np.empty((0, self.others.size))  # orthonormal
+        self._results = np.empty((0, *self._counts.shape))
+        self._best_outside = float(np.delete(self._deviance(npred), rows, axis=0).sum())
+
+    def unabsorbed(self, counts: np.ndarray) -> np.ndarray:
+        """What the profiled fluxes leave of ``counts`` added to the model: (n, D) to (N, D).
+
+        A source's counts are sums of a few shadows whatever its spectrum, so after some steps of
+        a fit they are sums of counts seen before, whose results were kept.
+        """
+        rest, weights = counts.ravel(), np.zeros(len(self._seen))
+        for _ in range(2):  # The second pass removes the rounding errors of the first.
+            step = self._seen @ rest
+            rest, weights = rest - step @ self._seen, weights + step
+        result = np.tensordot(weights, self._results, 1)
+        size = np.linalg.norm(rest)
+        if size <= _ROUNDING * np.linalg.norm(counts):
+            return result
+        new = self._substitute(rest.reshape(counts.shape))
+        if len(self._seen) < _MAX_KEPT and np.isfinite(size):
+            self._seen = np.vstack([self._seen, rest / size])
+            self._results = np.concatenate([self._results, [new / size]])
+        return result + new
+
+    def _substitute(self, counts: np.ndarray) -> np.ndarray:
+        added = np.zeros(self._counts.shape)
+        added[self._rows] = counts
+        added *= self._used / self._sigma
+        design, solution = self._solution.problem.design, self._solution
+        pulls = design.correlate(added)[design.exposure, design.component]
+        change = solution.covariance_times(np.bincount(self._bins, pulls, len(solution.flux)))
+        return (added - design.predict(np.append(change, 0.0)[solution.index])) * self._sigma
+
+    def _predict(self, signal: np.ndarray) -> np.ndarray:
+        return self._without + self.unabsorbed(signal)
+
+    def npred(self, signal: np.ndarray) -> np.ndarray:
+        """All predicted counts, (n, D), if the fitted sources give ``signal``; zero if masked."""
+        return self._predict(signal)[self._rows]
+
+    def _deviance(self, npred: np.ndarray) -> np.ndarray:
+        return poisson_deviance(self._counts, npred, _FLOOR * self._sigma**2) * self._used
+
+    def stat_array(self, signal: np.ndarray) -> np.ndarray:
+        """Each datum's statistic, shape (n, D)."""
+        return self._deviance(self._predict(signal))[self._rows]
+
+    def stat_sum(self, signal: np.ndarray) -> float:
+        """The summed statistic, with what the fit loses in the exposures outside ``rows``."""
+        return float(self._deviance(self._predict(signal)).sum()) - self._best_outside
+
+    def excess(self, signal: np.ndarray) -> tuple[float, float]:
+        """The fraction by which the data ask for more of ``signal``, and its error."""
+        shape = self.unabsorbed(signal) / self._sigma
+        information = float(np.sum(shape**2))
+        alone = np.sum((signal * self._used[self._rows] / self._sigma[self._rows]) ** 2)
+        if not information > _UNDETERMINED * alone:
+            return np.nan, np.nan
+        residuals = (self._counts - self._predict(signal)) / self._sigma
+        return float(np.sum(shape * residuals)) / information, information**-0.5
+
+    def measures(self, component: int) -> bool:
+        """Whether the data tell this fitted source from all that is profiled."""
+        flux = np.arange(self._fitted.shape[2]) == component
+        counts = (self._fitted.predict(flux) * self._sigma)[self._rows]
+        return bool(np.isfinite(self.excess(counts)[1]))
+
+
+def _entries(design: Design, keep: np.ndarray) -> Design:
+    return Design(design.exposure[keep], design.component[keep], design.values[keep], design.shape)

@@ -1,0 +1,1 @@
+"""What the estimator returns: the result of a field, its tables and its storage."""

@@ -1,0 +1,98 @@
+"""One source's bins as Gammapy and astropy objects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Table
+from astropy.timeseries import BinnedTimeSeries
+from gammapy.data import GTI
+from gammapy.estimators import FluxPoints
+from gammapy.maps import MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
+from gammapy.modeling.models import SkyModel
+
+from ...data.times import to_time
+from ...io.exports.curve import Curve
+
+__all__ = ["FLUX_UNIT", "spectrum_points", "stack_bands", "to_flux_points", "to_time_series"]
+
+FLUX_UNIT = u.Unit("cm-2 s-1")
+
+_VALUES = ("flux", "flux_err", "flux_err_stat", "flux_err_sys", "flux_err_bootstrap", "flux_ul")
+_EMPTY = {"f": np.nan, "b": False, "U": ""}
+# The same for all sources: Gammapy's cross-correlation of curves ignores their reference times.
+_REFERENCE_TIME = to_time(0.0)
+
+
+def stack_bands(
+    tables: Sequence[Table], bands: np.ndarray, gti: np.ndarray, keywords: dict[str, Any]
+) -> Curve:
+    """Put the bins of bands (m, 2) that share them on one energy axis.
+
+    Gammapy's energy axis cannot have gaps, so a gap between two bands becomes a band of NaN.
+    """
+    edges = np.unique(bands)
+    slots = np.searchsorted(edges, bands[:, 0])
+    first = tables[0]
+    names = [name for name in (*_VALUES, "is_ul", "flags") if name in first.colnames]
+    columns = {}
+    for name in [*names, "significance", "confused_with"]:
+        values = np.stack([table[name].data for table in tables], axis=1)
+        column = np.full((len(first), len(edges) - 1), _EMPTY[values.dtype.kind], values.dtype)
+        column[:, slots] = values
+        columns["sqrt_ts" if name == "significance" else name] = column
+    columns["ts"] = columns["sqrt_ts"] ** 2
+    columns["success"] = np.isfinite(columns["flux"])
+    times = (first[name].data for name in ("tstart", "tstop", "livetime"))
+    return Curve(keywords, *times, gti=gti, energy_edges=edges, columns=columns)  # type: ignore[misc]
+
+
+def to_flux_points(curve: Curve, model: SkyModel, meta: dict[str, Any]) -> FluxPoints:
+    """The curve with an energy and a time axis."""
+    time = TimeMapAxis(curve.time_min * u.d, curve.time_max * u.d, _REFERENCE_TIME)
+    return _points(curve.columns, [time], curve, curve.gti, model, meta)
+
+
+def spectrum_points(curve: Curve, row: int, model: SkyModel, meta: dict[str, Any]) -> FluxPoints:
+    """One time bin of the curve, with an energy axis only."""
+    middle = curve.gti.mean(axis=1)
+    gti = curve.gti[(middle > curve.time_min[row]) & (middle < curve.time_max[row])]
+    columns = {name: values[row] for name, values in curve.columns.items()}
+    return _points(columns, [], curve, gti, model, meta)
+
+
+def _points(
+    columns: dict[str, np.ndarray],
+    time_axes: list[TimeMapAxis],
+    curve: Curve,
+    gti: np.ndarray,
+    model: SkyModel,
+    meta: dict[str, Any],
+) -> FluxPoints:
+    edges = curve.energy_edges * u.keV
+    geom = RegionGeom(None, axes=[MapAxis.from_energy_edges(edges), *time_axes])
+    reference = model.spectral_model.integral(edges[:-1], edges[1:]).to_value(FLUX_UNIT)
+    data: dict[str, np.ndarray] = {
+        name: columns[name] for name in ("ts", "sqrt_ts", "success", "is_ul") if name in columns
+    }
+    for name in ("flux", "flux_err", "flux_ul"):
+        if name in columns:
+            data[name.replace("flux", "norm")] = columns[name] / reference
+    maps = {
+        name: RegionNDMap(geom, values.reshape(geom.data_shape)) for name, values in data.items()
+    }
+    table = Table({"START": to_time(gti[:, 0]), "STOP": to_time(gti[:, 1])}, copy=False)
+    # With "flux", stock write() and read() give the fluxes back exactly.
+    meta = {**curve.keywords, **meta, "n_sigma": 1, "sed_type_init": "flux"}
+    return FluxPoints(maps, model, meta=meta, gti=GTI(table, reference_time=_REFERENCE_TIME))
+
+
+def to_time_series(bins: Table) -> BinnedTimeSeries:
+    """A table of bins as astropy's time series of bins with widths."""
+    others = [name for name in bins.colnames if name not in ("time_min", "time_max")]
+    return BinnedTimeSeries(
+        bins[others], time_bin_start=bins["time_min"], time_bin_end=bins["time_max"], meta=bins.meta
+    )

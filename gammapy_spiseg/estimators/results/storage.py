@@ -1,0 +1,138 @@
+"""A whole field's result in one FITS file."""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+from astropy.table import Table
+from gammapy.modeling.models import TemplateSpectralModel
+from scipy import sparse
+
+from ...data.times import to_ijd, to_time
+from ...io.exports.curve import time_keywords, write_hdus
+from ...io.files.fitsfile import check_version, open_fits, table_from_hdu, table_to_hdu
+from ..options import plain
+from .band import BandResult
+
+if TYPE_CHECKING:
+    from .field import FieldResult
+
+__all__ = ["read", "write"]
+
+_CONTENT = "FIELD RESULT"
+_ARRAYS = ("counts", "npred", "background", "sigma")
+_NUMBERS = ("chi2", "dof", "systematic", "cost")
+_TABLES = ("bins", "sources", "change_points", "correlations", "outliers")
+_PLAIN = ("unseen", "response", "settings", "versions", "notes", "interrupted")
+# Any spectral model is kept as its values here, so that reading runs no user's class.
+_SAMPLED = np.geomspace(10, 10_000, 301) * u.keV
+_DNDE = u.Unit("cm-2 s-1 keV-1")
+
+
+def write(field: FieldResult, path: str | os.PathLike[str], overwrite: bool) -> None:
+    """Save ``field``."""
+    info = {name: getattr(field, name) for name in _PLAIN}
+    info["detectors"] = field.detectors.tolist()
+    info["bands"] = [
+        {"energy": edges, **{name: float(getattr(band, name)) for name in _NUMBERS}}
+        for band, edges in zip(field.bands, field._edges().tolist(), strict=True)
+    ]
+    info["external"] = [
+        {"source": name, "meta": plain(curve.meta), "unit": str(curve["rate"].unit or "")}
+        for name, curve in field.external.items()
+    ]
+    dnde = [spectrum(_SAMPLED).to_value(_DNDE) for spectrum in field._spectra]
+    hdus = [
+        fits.ImageHDU(np.frombuffer(json.dumps(info).encode("ascii"), np.uint8), name="INFO"),
+        table_to_hdu(field.sources, "CATALOG"),
+        table_to_hdu(field.pointings, "POINTINGS"),
+        table_to_hdu(field.dropped, "DROPPED"),
+        fits.ImageHDU(np.array([_SAMPLED.value, *dnde]), name="SPECTRA"),
+    ]
+    for number, band in enumerate(field.bands, 1):
+        hdus += _versioned(_band_hdus(band), number)
+    for number, curve in enumerate(field.external.values(), 1):
+        columns = {"tstart": to_ijd(curve["time_min"]), "tstop": to_ijd(curve["time_max"])}
+        columns.update(rate=curve["rate"].value, rate_err=curve["rate_err"].value)
+        hdus += _versioned([table_to_hdu(Table(columns), "EXTERNAL")], number)
+    keywords = {"CONTENT": _CONTENT, "RESPONSE": field.response, **time_keywords("d")}
+    write_hdus(hdus, path, keywords, overwrite)
+
+
+def _versioned(hdus: list[Any], number: int) -> list[Any]:
+    for hdu in hdus:
+        hdu.ver = number
+    return hdus
+
+
+def _band_hdus(band: BandResult) -> list[Any]:
+    hdus = [table_to_hdu(band._tables[name], name.upper()) for name in _TABLES]
+    half = sparse.triu(band.covariance, format="coo")
+    pairs = Table({"row": half.row, "column": half.col, "value": half.data})
+    hdus.append(table_to_hdu(pairs, "COVARIANCE"))
+    hdus += [fits.ImageHDU(np.array(getattr(band, name)), name=name.upper()) for name in _ARRAYS]
+    hdus.append(fits.ImageHDU(band.mask.astype(np.uint8), name="MASK"))
+    hdus.append(fits.ImageHDU(band._seen.astype(np.uint8), name="SEEN"))
+    return hdus
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The attributes of the result that is saved in ``path``."""
+    with open_fits(path) as hdus:
+        check_version(hdus[0].header, path)
+        if hdus[0].header.get("CONTENT") != _CONTENT:
+            raise ValueError(f"{path}: not a field's result, as FieldResult.write makes it")
+        try:
+            return _attributes({(hdu.name, hdu.ver): hdu for hdu in hdus})
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise ValueError(f"{path}: the saved result is damaged ({error!r})") from error
+
+
+def _attributes(hdus: dict[tuple[str, int], Any]) -> dict[str, Any]:
+    info = json.loads(hdus["INFO", 1].data.tobytes())
+    sources = table_from_hdu(hdus["CATALOG", 1])
+    sources["ra"].unit = sources["dec"].unit = "deg"
+    energy, *dnde = hdus["SPECTRA", 1].data.astype(float)
+    return {
+        **{name: info[name] for name in _PLAIN},
+        "sources": sources,
+        "pointings": table_from_hdu(hdus["POINTINGS", 1]),
+        "dropped": table_from_hdu(hdus["DROPPED", 1]),
+        "detectors": np.array(info["detectors"]),
+        "bands": [_band(hdus, number, item) for number, item in enumerate(info["bands"], 1)],
+        "external": {
+            item["source"]: _external(table_from_hdu(hdus["EXTERNAL", number]), item)
+            for number, item in enumerate(info["external"], 1)
+        },
+        "_spectra": [TemplateSpectralModel(energy * u.keV, values * _DNDE) for values in dnde],
+    }
+
+
+def _band(hdus: dict[tuple[str, int], Any], number: int, info: dict[str, Any]) -> BandResult:
+    tables = {name: table_from_hdu(hdus[name.upper(), number]) for name in _TABLES}
+    pairs, size = table_from_hdu(hdus["COVARIANCE", number]), len(tables["bins"])
+    half = sparse.csr_array((pairs["value"], (pairs["row"], pairs["column"])), shape=(size, size))
+    return BandResult(
+        energy_min=info["energy"][0] * u.keV,
+        energy_max=info["energy"][1] * u.keV,
+        **{name: hdus[name.upper(), number].data.astype(float) for name in _ARRAYS},
+        **{name: info[name] for name in _NUMBERS},
+        mask=hdus["MASK", number].data.astype(bool),
+        covariance=sparse.csr_array(half + sparse.triu(half, 1).T),
+        _seen=hdus["SEEN", number].data.astype(bool),
+        _tables=tables,
+    )
+
+
+def _external(rows: Table, info: dict[str, Any]) -> Table:
+    curve = Table({"time_min": to_time(rows["tstart"]), "time_max": to_time(rows["tstop"])})
+    for name in ("rate", "rate_err"):
+        curve[name] = rows[name]
+        curve[name].unit = u.Unit(info["unit"], parse_strict="silent") if info["unit"] else None
+    curve.meta.update(info["meta"])
+    return curve

@@ -1,0 +1,79 @@
+"""A band's plain tables, given times and units for users."""
+
+from __future__ import annotations
+
+import numpy as np
+from astropy.table import Column, Table, hstack
+
+from ...data.times import to_time
+from .band import BandResult
+from .curves import FLUX_UNIT
+
+__all__ = ["background_bins", "change_points", "hardness", "source_bins", "summary"]
+
+_UNITS = {"livetime": "s", "offset": "deg"}
+_LEAST_DENOMINATOR = 3.0
+_SUMMARY_COLUMNS = {
+    "n_exposures": "exposures that saw the source",
+    "flux": "mean photon flux, weighted by SPI's sensitivity to the source and not by time",
+    "flux_err": "statistical and systematic errors in quadrature, without that of the flux scale",
+    "flux_err_sys": "from the errors of the response",
+    "significance": "flux / flux_err",
+    "variability": "one minus the chance that a steady source looks as variable",
+    "spectrum": "the spectral shape that the flux assumes",
+}
+
+
+def summary(sources: Table, band: BandResult) -> Table:
+    """One band's rows of the summary."""
+    head = sources["name", "ra", "dec"]
+    head["energy_min"] = np.repeat(band.energy_min, len(head))
+    head["energy_max"] = np.repeat(band.energy_max, len(head))
+    table = hstack([head, _dressed(band._tables["sources"]), sources[["spectrum"]]])
+    for name, description in _SUMMARY_COLUMNS.items():
+        table[name].description = description
+    return table
+
+
+def source_bins(rows: Table) -> Table:
+    """A source's bins."""
+    return _dressed(rows, {"tstart": "time_min", "tstop": "time_max"})
+
+
+def background_bins(rows: Table) -> Table:
+    """The background's bins, whose level is a count rate."""
+    table = source_bins(rows["tstart", "tstop", "first", "last", "n_exposures", "livetime"])
+    table["rate"] = Column(rows["flux"].data, unit="s-1")
+    table["rate_err"] = Column(rows["flux_err"].data, unit="s-1")
+    table["index"] = rows["index"]
+    return table
+
+
+def change_points(rows: Table) -> Table:
+    """A source's change points."""
+    return _dressed(rows, {name: name for name in rows.colnames if name.startswith("time")})
+
+
+def hardness(soft: Table, hard: Table) -> Table:
+    """Hardness from two bands' tables of the same bins, with errors to first order."""
+    s, s_err, h, h_err = (t[name].data for t in (soft, hard) for name in ("flux", "flux_err"))
+    table = soft["time_min", "time_max"]
+    table.meta["band"] = f"{hard.meta['band']} against {soft.meta['band']}"
+    base = np.where(s > _LEAST_DENOMINATOR * s_err, s, np.nan)
+    table["ratio"] = h / base
+    table["ratio_err"] = np.hypot(h_err, h / base * s_err) / base
+    total = np.where(h + s > _LEAST_DENOMINATOR * np.hypot(s_err, h_err), h + s, np.nan)
+    table["hardness"] = (h - s) / total
+    table["hardness_err"] = 2 * np.hypot(s * h_err, h * s_err) / total**2
+    return table
+
+
+def _dressed(rows: Table, times: dict[str, str] | None = None) -> Table:
+    columns = {}
+    for name in rows.colnames:
+        if times and name in times:
+            columns[times[name]] = to_time(rows[name].data)
+        elif name != "component":
+            unit = FLUX_UNIT if name.startswith("flux") else _UNITS.get(name)
+            columns[name] = Column(rows[name].data, unit=unit)
+    return Table(columns)

@@ -1,0 +1,1 @@
+"""Other instruments' light curves: their blocks, their sources, and comparisons with ours."""

@@ -1,0 +1,240 @@
+"""Opening users' FITS files safely, and the format version of our own files."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import math
+import os
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping, MutableMapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from astropy.utils.exceptions import AstropyUserWarning
+
+from ...data.names import fits_text, from_fits_text
+from .limits import check_limit
+
+__all__ = [
+    "FORMAT_VERSION",
+    "check_version",
+    "is_fits",
+    "open_bytes",
+    "open_fits",
+    "read_headers",
+    "stamp_version",
+    "table_from_hdu",
+    "table_to_hdu",
+]
+
+FORMAT_VERSION = 1
+
+_BLOCK = 2880
+_CARD = 80
+_CHUNK = 1 << 24
+_ASTROPY_ERRORS = (
+    OSError,
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    AssertionError,
+    fits.VerifyError,
+)
+_SIZE_KEYWORDS = (b"BITPIX", b"NAXIS", b"PCOUNT", b"GCOUNT")
+
+
+@contextmanager
+def open_bytes(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """Open a file for reading, through gzip if its content is gzipped, whatever its name."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise IsADirectoryError(f"{file}: is a folder, not a file")
+    if not file.exists():
+        raise FileNotFoundError(f"{file}: no such file")
+    with file.open("rb") as stream:
+        if stream.peek(2)[:2] != b"\x1f\x8b":
+            yield stream
+            return
+        try:
+            with gzip.GzipFile(fileobj=stream) as unpacked:
+                yield cast("IO[bytes]", unpacked)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise ValueError(f"{file}: the gzip file is truncated or damaged ({error})") from error
+
+
+def is_fits(path: str | os.PathLike[str]) -> bool:
+    """Whether a file, gzipped or not, starts like a FITS file."""
+    with open_bytes(path) as stream:
+        return stream.read(9) == b"SIMPLE  ="
+
+
+def read_headers(path: str | os.PathLike[str]) -> Iterator[fits.Header]:
+    """The headers of a FITS file one by one, without holding any of its data."""
+    with open_bytes(path) as stream:
+        block = _first_block(stream, path)
+        while block.startswith((b"SIMPLE  =", b"XTENSION=")):
+            text = io.BytesIO()
+            size = _data_size(_copy_header(block, stream, text, path), path)
+            check_limit("unpacked bytes", stream.tell() + size, path)
+            with _parsing(path):
+                header = _mend_cards(fits.Header.fromstring(text.getvalue()))
+            yield header
+            stream.seek(size + -size % _BLOCK, os.SEEK_CUR)
+            block = stream.read(_BLOCK)
+
+
+@contextmanager
+def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
+    """Open a FITS file, gzipped or not, having checked that it is whole and within the limits.
+
+    Unsigned columns come as floats: OSA writes their offsets in a way that astropy's unsigned
+    reader fails on. The data are in memory, and stay usable after the block.
+
+    Raises
+    ------
+    FileNotFoundError, ValueError
+        In one line that names the file and the cause.
+    """
+    with open_bytes(path) as stream:
+        content = _read_whole_hdus(stream, path)
+    with _parsing(path):
+        hdus = fits.open(content, uint=False, memmap=False, lazy_load_hdus=False)
+        for hdu in hdus:
+            _mend_cards(hdu.header)
+            _ = hdu.data
+    with hdus:
+        yield hdus
+
+
+@contextmanager
+def _parsing(path: object) -> Iterator[None]:
+    with warnings.catch_warnings():
+        # Mission files break the letter of the standard in many harmless ways.
+        warnings.simplefilter("ignore", AstropyUserWarning)
+        try:
+            yield
+        except _ASTROPY_ERRORS as error:
+            cause = " ".join(str(error).split())
+            raise ValueError(f"{path}: damaged FITS file ({cause})") from error
+
+
+def _mend_cards(header: fits.Header) -> fits.Header:
+    """Turn values that cannot be parsed into text; astropy would raise when they are used."""
+    for card in header.cards:
+        try:
+            _ = card.value
+        except fits.VerifyError:
+            card.verify("silentfix")
+    return header
+
+
+def _first_block(stream: IO[bytes], path: object) -> bytes:
+    block = stream.read(_BLOCK)
+    if not block.startswith(b"SIMPLE  ="):
+        raise ValueError(f"{path}: {'not a FITS file' if block else 'the file is empty'}")
+    return block
+
+
+def _read_whole_hdus(stream: IO[bytes], path: object) -> io.BytesIO:
+    """Copy the file HDU by HDU, so that each declared size is checked before it is unpacked."""
+    content = io.BytesIO()
+    block = _first_block(stream, path)
+    while True:
+        sizes = _copy_header(block, stream, content, path)
+        size = _data_size(sizes, path)
+        check_limit("unpacked bytes", content.tell() + size, path)
+        if "PCOUNT" in sizes:
+            check_limit("rows", sizes.get("NAXIS2", 0), path)
+        left = size
+        while left:
+            chunk = stream.read(min(left, _CHUNK))
+            if not chunk:
+                raise ValueError(f"{path}: truncated FITS file, {left:,} bytes of data missing")
+            left -= content.write(chunk)
+        padding = -size % _BLOCK
+        content.write(stream.read(padding).ljust(padding, b"\0"))
+        block = stream.read(_BLOCK)
+        if not block or not b"XTENSION".startswith(block[:8]):
+            break
+    content.seek(0)
+    return content
+
+
+def _copy_header(
+    block: bytes, stream: IO[bytes], content: io.BytesIO, path: object
+) -> dict[str, int]:
+    """Copy the header that starts with ``block``; return the keywords that size its data."""
+    sizes: dict[str, int] = {}
+    length = 0
+    while len(block) == _BLOCK:
+        length += content.write(block)
+        check_limit("bytes of FITS header", length, path)
+        for start in range(0, _BLOCK, _CARD):
+            card = block[start : start + _CARD]
+            if card.startswith(b"END     "):
+                return sizes
+            if card.startswith(_SIZE_KEYWORDS) and card[8:9] == b"=":
+                try:
+                    sizes.setdefault(card[:8].decode().strip(), int(card[9:].split(b"/")[0]))
+                except ValueError:
+                    raise ValueError(f"{path}: damaged FITS header at {card[:30]!r}") from None
+        block = stream.read(_BLOCK)
+    raise ValueError(f"{path}: truncated FITS file, it ends inside a header")
+
+
+def _data_size(sizes: dict[str, int], path: object) -> int:
+    n_axes = min(sizes.get("NAXIS", -1), 1000)
+    shape = [sizes.get(f"NAXIS{axis + 1}", -1) for axis in range(n_axes)]
+    heap, groups = sizes.get("PCOUNT", 0), sizes.get("GCOUNT", 1)
+    if "BITPIX" not in sizes or min(n_axes, heap, groups, *shape) < 0:
+        raise ValueError(f"{path}: damaged FITS header, it does not give the size of its data")
+    return abs(sizes["BITPIX"]) // 8 * groups * (heap + math.prod(shape)) if shape else 0
+
+
+def stamp_version(header: fits.Header | MutableMapping[str, Any]) -> None:
+    """Put our format version in a FITS header, or in the mapping of a YAML, JSON or ECSV file."""
+    if isinstance(header, fits.Header):
+        header["SPISEGV"] = (FORMAT_VERSION, "gammapy_spiseg format version")
+    else:
+        header["spiseg_version"] = FORMAT_VERSION
+
+
+def check_version(header: fits.Header | Mapping[str, Any], where: object) -> None:
+    """Refuse a file, named ``where``, that we did not write or whose format is newer than ours."""
+    version = header.get("SPISEGV", header.get("spiseg_version"))
+    if not isinstance(version, int):
+        raise ValueError(f"{where}: not written by gammapy_spiseg (it has no format version)")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{where}: format version {version} is newer than this gammapy_spiseg reads "
+            f"({FORMAT_VERSION}); upgrade the package"
+        )
+
+
+def table_to_hdu(table: Table, name: str) -> fits.BinTableHDU:
+    """A table of plain columns as an HDU, with any text escaped."""
+    stored = Table(table, copy=True)
+    for column in table.colnames:
+        if table[column].dtype.kind in "US":
+            stored[column] = np.array([fits_text(text) for text in table[column]], dtype=str)
+    return fits.BinTableHDU(stored, name=name)
+
+
+def table_from_hdu(hdu: fits.BinTableHDU) -> Table:
+    """The table that `table_to_hdu` stored, without units, in native byte order."""
+    table = Table()
+    for column in hdu.columns:
+        values = np.asarray(hdu.data[column.name])
+        if column.format.endswith("A"):
+            texts = np.char.rstrip(values.astype(str))
+            table[column.name] = np.array([from_fits_text(text) for text in texts], dtype=str)
+        else:
+            table[column.name] = values.astype(values.dtype.newbyteorder("="))
+    return table

@@ -1,0 +1,1 @@
+"""Binned SPI data, as the mission's analysis software (OSA) writes them."""

@@ -1,0 +1,205 @@
+"""Checks that the members of a group belong together, and that the counts are counts.
+
+The dead times and the counts carry no pointing or detector number: only their row says what they
+are. A member from another run, or sorted in another way, would give wrong fluxes in silence.
+"""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ...instrument.detectors import LAST_PSEUDO_DETECTOR
+from .tables import MemberTable
+
+__all__ = [
+    "counts_follow_livetime",
+    "match_rows",
+    "read_counts",
+    "read_livetime",
+    "same_observation",
+    "usable_counts",
+]
+
+# First number of each class of events: singles, pairs, triples, three pulse-shape classes.
+_EVENT_CLASSES = (0, 19, 61, 85, 104, 123)
+# No count where this many are due means a detector that was off, never chance.
+_TOO_MANY_TO_MISS = 50.0
+_RATE_UNIT = re.compile(r"/\s*s|s(ec)?\W*-1|hz", re.IGNORECASE)
+
+
+def match_rows(pointing: MemberTable, gti: MemberTable) -> tuple[np.ndarray, np.ndarray]:
+    """The row of each pointing and detector in the other members (N, D), and the detectors."""
+    ids, row_ids = pointing.texts("PTID_SPI"), gti.texts("PTID_SPI")
+    detectors, detector = np.unique(gti.numbers("DET_ID", width=1), return_inverse=True)
+    unknown = detectors[~np.isin(detectors, np.arange(LAST_PSEUDO_DETECTOR + 1))]
+    if unknown.size:
+        raise ValueError(f"{gti.path}: SPI has no detector {unknown[0]:g}")
+    shape = (ids.size, detectors.size)
+    if strangers := sorted(set(ids.tolist()) ^ set(row_ids.tolist())):
+        raise ValueError(
+            f"{gti.path}: does not match {pointing.path.name}: "
+            f"pointing {strangers[0]} is in only one of them"
+        )
+    _has_all_rows(gti, pointing, shape)
+    if np.array_equal(row_ids, np.repeat(ids, detectors.size)):
+        exposure = np.arange(len(gti)) // detectors.size
+    else:
+        order = np.argsort(ids)
+        exposure = order[np.searchsorted(ids[order], row_ids)]
+    rows = np.full(shape, -1)
+    rows[exposure, detector] = np.arange(len(gti))
+    if (rows < 0).any():
+        n, d = np.argwhere(rows < 0)[0]
+        raise ValueError(f"{gti.path}: has no row for pointing {ids[n]}, detector {detectors[d]:g}")
+    return rows, detectors.astype(int)
+
+
+def _has_all_rows(table: MemberTable, pointing: MemberTable, shape: tuple[int, ...]) -> None:
+    if len(table) != shape[0] * shape[1]:
+        raise ValueError(
+            f"{table.path}: does not match {pointing.path.name}: it has {len(table)} rows, not "
+            f"{shape[0] * shape[1]} ({shape[0]} pointings x {shape[1]} detectors)"
+        )
+
+
+def same_observation(table: MemberTable, pointing: MemberTable, shape: tuple[int, ...]) -> None:
+    """Refuse a member whose size, group name or dates are not those of the pointings."""
+    _has_all_rows(table, pointing, shape)
+    headers = (table.hdu.header, pointing.hdu.header)
+    mismatch = f"{table.path}: is from another observation than {pointing.path.name}"
+    names = [str(header.get("OGID") or "").strip() for header in headers]
+    if all(names) and names[0] != names[1]:
+        raise ValueError(f"{mismatch} (OGID {names[0]!r} against {names[1]!r})")
+    starts, stops = ([header.get(key) for header in headers] for key in ("TSTART", "TSTOP"))
+    if all(isinstance(t, float) and t > 0 for t in starts + stops) and max(starts) > min(stops):
+        raise ValueError(f"{mismatch} (TSTART {starts[0]:.3f} against {starts[1]:.3f})")
+
+
+def read_livetime(dead_time: MemberTable, gti: MemberTable, notes: list[str]) -> np.ndarray:
+    """The live time of each row in seconds, zero where it is not known."""
+    livetime = dead_time.numbers("LIVETIME", width=1)
+    faulty = ~np.isfinite(livetime) | (livetime < 0)
+    if faulty.any():
+        notes.append(f"{dead_time.path}: ignored {faulty.sum()} NaN or negative live time(s)")
+    livetime[faulty] = 0.0
+    if "ONTIME" not in gti:
+        return livetime
+    ontime = gti.numbers("ONTIME", width=1)
+    if (longer := np.flatnonzero(livetime > 1.01 * ontime + 1)).size:
+        row = longer[0]
+        raise ValueError(
+            f"{dead_time.path}: does not match {gti.path.name}: row {row + 1} has a live time of "
+            f"{livetime[row]:.0f} s in {ontime[row]:.0f} s of good time"
+        )
+    if "DEADRATIO" in dead_time:
+        expected = ontime * dead_time.numbers("DEADRATIO", width=1)
+        if odd := np.sum((livetime > 0) & (np.abs(livetime - expected) > 0.01 * livetime)):
+            notes.append(
+                f"{dead_time.path}: in {odd} row(s) LIVETIME is not DEADRATIO times the ONTIME of "
+                f"{gti.path.name}; used LIVETIME, but check that both are from one run"
+            )
+    return livetime
+
+
+def read_counts(
+    spectra: MemberTable, dead_time: MemberTable, gti: MemberTable, notes: list[str]
+) -> np.ndarray:
+    """The counts of each row and channel. Rates become counts if that can be done exactly."""
+    name = "RATE" if "RATE" in spectra and "COUNTS" not in spectra else "COUNTS"
+    values = spectra.numbers(name)
+    # A negative number written to OSA's unsigned column reads back as a huge one.
+    values[values >= 2**31] = np.nan
+    if name == "COUNTS" and _are_whole(values):
+        return values
+    times = {"live time": dead_time.numbers("LIVETIME", width=1)}
+    if "ONTIME" in gti:
+        times["good time"] = gti.numbers("ONTIME", width=1)
+    are_rates = name == "RATE" or bool(_RATE_UNIT.search(spectra.unit(name)))
+    if "STAT_ERR" in spectra and (errors := spectra.numbers("STAT_ERR")).shape == values.shape:
+        # The variance of a count is the count; that of a rate is smaller by the exposure.
+        given = (values > 0) & (errors > 0)
+        are_rates |= bool(given.any() and np.median(errors[given] ** 2 / values[given]) < 0.1)
+    for kind, seconds in times.items():
+        counts = values * seconds[:, None]
+        # Sparse or huge numbers are whole by chance, so they prove nothing.
+        telling = np.sum((counts > 0) & (counts < 1e5)) >= 10
+        if (are_rates or telling) and _are_whole(counts):
+            notes.append(f"{spectra.path}: holds rates; multiplied them by the {kind}")
+            return np.round(counts)
+    if are_rates:
+        raise ValueError(f"{spectra.path}: holds rates, not counts; bin the data again in counts")
+    notes.append(f"{spectra.path}: the counts are not whole numbers; errors take them as Poisson")
+    return values
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    """Whether all positive values are whole numbers, to single precision."""
+    parts = np.array_split(values, 1 + values.size // 1_000_000)
+    with np.errstate(invalid="ignore"):
+        return not any(((np.abs(p - np.round(p)) > 3e-7 * p) & (p > 0)).any() for p in parts)
+
+
+def usable_counts(
+    counts: np.ndarray, livetime: np.ndarray, detectors: np.ndarray, path: Path, notes: list[str]
+) -> np.ndarray:
+    """Which counts (N, D, channel) are measurements. A zero is one, unless many were due."""
+    live = np.broadcast_to(livetime[..., None] > 0, counts.shape)
+    valid = live & (counts >= 0)
+    if faulty := np.sum(live & ~valid):
+        notes.append(f"{path}: ignored {faulty} NaN or negative count(s)")
+    if valid.any() and not counts[valid].any():
+        raise ValueError(f"{path}: all counts are zero")
+    missing = np.zeros_like(valid)
+    event_class = np.searchsorted(_EVENT_CLASSES, detectors, side="right")
+    for each in np.unique(event_class):
+        own = event_class == each
+        missing[:, own] = _impossible_zeros(counts[:, own], valid[:, own], livetime[:, own])
+    if missing.any():
+        names = ", ".join(map(str, detectors[missing.any(axis=(0, 2))]))
+        notes.append(
+            f"{path}: detector(s) {names} have live time but no counts where many are due, in "
+            f"{missing.any(axis=(1, 2)).sum()} pointing(s); ignored those data"
+        )
+    return valid & ~missing
+
+
+def _impossible_zeros(counts: np.ndarray, valid: np.ndarray, livetime: np.ndarray) -> np.ndarray:
+    zero = valid & (counts == 0)
+    if not zero.any():
+        return zero
+    counts = np.where(valid, counts, 0.0)
+    silent = ~counts.any(axis=2)
+    seconds = np.where(silent, 0.0, livetime).sum(axis=1)
+    if not seconds.any():
+        return np.zeros_like(zero)
+    rate = np.median(counts.sum(axis=1)[seconds > 0] / seconds[seconds > 0, None], axis=0)
+    due = livetime[..., None] * rate
+    # In fine channels no single zero stands out, but a whole spectrum of them does.
+    whole = silent & (due.sum(axis=2) > _TOO_MANY_TO_MISS)
+    return zero & ((due > _TOO_MANY_TO_MISS) | whole[..., None])
+
+
+def counts_follow_livetime(
+    totals: np.ndarray, livetime: np.ndarray, tstart: np.ndarray, path: Path
+) -> None:
+    """Refuse counts (N, D; zero if unusable) that ignore the lengths of the pointings.
+
+    The background dominates, so from one pointing to the next the counts go as the live time.
+    This can only tell where several pointings are much shorter than their neighbours.
+    """
+    order = np.argsort(tstart)
+    total, livetime = totals[order], livetime[order]
+    good = (total > 0) & (livetime > 0)
+    both = good[1:] & good[:-1] & (np.diff(tstart[order]) < 1)[:, None]
+    before, after = (np.where(both, part, 0).sum(axis=1) for part in (total[:-1], total[1:]))
+    was, now = (np.where(both, part, 0).sum(axis=1) for part in (livetime[:-1], livetime[1:]))
+    telling = (np.minimum(before, after) > 2000) & (np.abs(now - was) > 0.2 * np.maximum(now, was))
+    slope = np.log(after[telling] / before[telling]) / np.log(now[telling] / was[telling])
+    if slope.size >= 4 and np.mean(np.abs(slope - 1) < 0.25) < 0.35:
+        raise ValueError(
+            f"{path}: its counts do not follow the live times; it is from another observation "
+            "than the other members, or its rows are in another order"
+        )

@@ -1,0 +1,128 @@
+"""The files that an analysis leaves in its folder."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from astropy.time import Time
+
+from ..cli.console import printable
+from ..data.names import csv_text, file_stems
+from ..estimators import FieldResult
+from ..io.files.fitsfile import stamp_version
+from ..report.html import write_report
+from .output import CURVES, FIELD, REPORT, SUMMARY, VERSION, band_stem
+
+_LISTED = 12
+
+
+def write_products(
+    field: FieldResult,
+    folder: Path,
+    names: Sequence[str],
+    export: Collection[str] = (),
+    **report: Any,
+) -> Table:
+    """Write the light curves of ``names``, the whole result and the report; give the summary.
+
+    ``export`` names further formats, and ``report`` goes to `write_report`.
+    """
+    (folder / CURVES).mkdir()
+    # Over all sources, so that a file's name does not depend on which others are written.
+    stems = dict(zip(field.names, file_stems(field.names), strict=True))
+    files = {name: _write_source(field, name, folder, stems[name], export) for name in names}
+    summary = _summary(field, files)
+    write_ecsv(summary, folder / SUMMARY)
+    if "csv" in export:
+        write_csv(summary, folder / "summary.csv")
+    field.write(folder / FIELD)
+    write_report(field, folder / REPORT, files=files, **report)
+    return summary
+
+
+def _write_source(
+    field: FieldResult, name: str, folder: Path, stem: str, export: Collection[str]
+) -> list[str]:
+    """Write one source's files, and give the light curve that holds each band."""
+    files = []
+    for index, band in enumerate(field.bands):
+        label = band_stem(band.energy_min.to_value("keV"), band.energy_max.to_value("keV"))
+        own = stem if len(field.bands) == 1 else f"{stem}_{label}"
+        shared, which = (stem, None) if field.stackable else (own, index)
+        files.append(f"{CURVES}/{shared}.fits")
+        if index == 0 or not field.stackable:
+            field.write_lightcurve(name, folder / files[-1], band=which)
+            if "ecsv" in export:
+                field.write_lightcurve(name, folder / CURVES / f"{shared}.ecsv", band=which)
+            if "pha" in export:
+                for row in np.flatnonzero(np.isfinite(field.bins(name, index)["flux"])).tolist():
+                    path = folder / "spectra" / f"{shared}_bin{row}.pha"
+                    field.write_pha(name, row, path, band=index)
+        if "ogip" in export:
+            field.write_lightcurve(name, folder / CURVES / f"{own}.lc", band=index)
+        if "csv" in export:
+            write_csv(field.bins(name, index), folder / CURVES / f"{own}.csv")
+    return files
+
+
+def _summary(field: FieldResult, files: Mapping[str, list[str]]) -> Table:
+    table, n_bands = field.summary(), len(field.bands)
+    table = table[np.array([name in files for name in table["name"]], dtype=bool)]
+    bands = np.arange(len(table)) % n_bands
+    table["reduced_chi2"] = np.array([band.reduced_chi2 for band in field.bands])[bands]
+    table["file"] = np.array([files[n][i] for n, i in zip(table["name"], bands, strict=True)], str)
+    return table
+
+
+def write_ecsv(table: Table, path: Path) -> None:
+    """Write a table with our format version."""
+    stamp_version(table.meta)
+    table.write(text := io.StringIO(), format="ascii.ecsv")
+    lines = text.getvalue().splitlines()
+    head = next(number for number, line in enumerate(lines) if not line.startswith("#"))
+    # astropy leaves a name such as "#2" unquoted, and then reads its row as a comment.
+    lines[head:] = [re.sub(r"^#\S*", r'"\g<0>"', line) for line in lines[head:]]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def write_csv(table: Table, path: Path) -> None:
+    """Write a table for spreadsheets: times as MJD (TT), and no text that would be run."""
+    plain = Table()
+    for name, column in table.columns.items():
+        if isinstance(column, Time):
+            plain[name] = column.tt.mjd
+        elif column.dtype.kind == "U":
+            plain[name] = np.array([csv_text(text) for text in np.ma.filled(column, "")], str)
+        else:
+            plain[name] = column
+    plain["spiseg_version"] = np.full(len(plain), VERSION)
+    with path.open("x", encoding="utf-8", newline="") as stream:
+        plain.write(stream, format="ascii.csv")
+
+
+def describe(field: FieldResult, summary: Table) -> str:
+    """The fit and the most significant sources, for the terminal."""
+    lines = [f"Response: {field.response}"]
+    for index, band in enumerate(field.bands):
+        rows = summary[index :: len(field.bands)]
+        rows = rows[np.argsort(-np.nan_to_num(rows["significance"], nan=-np.inf), kind="stable")]
+        lines += [
+            f"\n{band.label}: {len(field.pointings)} exposure(s), {len(field)} source(s) in view, "
+            f"reduced chi2 {band.reduced_chi2:.3f}",
+            f"  {'source':<26} bins {'mean flux (ph/cm2/s)':>23} {'sigma':>7}  flags",
+        ]
+        for row in rows[:_LISTED]:
+            flux = f"{row['flux']:.3e} +- {row['flux_err']:.1e}"
+            lines.append(
+                f"  {printable(row['name']):<26} {row['n_bins']:>4} {flux:>23} "
+                f"{row['significance']:>7.1f}  {row['flags']}".rstrip()
+            )
+        if len(rows) > _LISTED:
+            lines.append(f"  and {len(rows) - _LISTED} more in {SUMMARY}")
+    return "\n".join(lines)
