@@ -6,7 +6,7 @@ from pathlib import Path
 import yaml
 
 from gammapy_spiseg import __version__
-from gammapy_spiseg.io.files.limits import LIMITS
+from gammapy_spiseg.data.limits import LIMITS
 
 ROOT = Path(__file__).resolve().parents[1]
 

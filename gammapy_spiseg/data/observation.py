@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from ..instrument.attitude import Attitude
 from ..io.files.fitsfile import check_version, stamp_version, table_from_hdu, table_to_hdu
-from ..io.files.limits import check_limit
+from .limits import check_limit
 from .times import DAY
 
 __all__ = ["Observation", "dropped_table"]

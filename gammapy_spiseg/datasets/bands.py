@@ -13,7 +13,7 @@ from ..core.counts.model import CountsModel
 from ..core.linear.design import Design
 from .background import SPIBackground, pattern_groups, unit_background
 from .evaluator import Column, Evaluator
-from .templates import point_direction
+from .sky_cells import point_direction
 
 __all__ = ["Band", "nearest_edges", "to_kev"]
 

@@ -20,10 +20,10 @@ from gammapy.utils.random import get_random_state
 from gammapy.utils.scripts import make_name, make_path
 
 from ..core.counts.model import CountsModel
+from ..data.bin_rules import parse_time_bins
 from ..data.names import match_name
 from ..data.observation import Observation
 from ..data.selection import check_option_names, select
-from ..data.time_bins import parse_time_bins
 from ..data.times import to_time
 from ..instrument import Response
 from ..io.calibration.read import read_response

@@ -15,7 +15,7 @@ from gammapy.modeling.models import SkyModel
 from ..data.observation import Observation
 from ..instrument import Response
 from ..io.catalog.read import default_spectrum
-from .templates import point_direction, sky_cells, spatial_key
+from .sky_cells import point_direction, sky_cells, spatial_key
 from .temporal import mean_norm
 
 __all__ = ["Column", "Evaluator"]

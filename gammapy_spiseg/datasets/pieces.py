@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
+from ..data.bin_rules import TimeBins, regular_intervals, to_duration, to_intervals
 from ..data.observation import Observation, dropped_table
-from ..data.time_bins import TimeBins, regular_intervals, to_duration, to_intervals
 from .evaluator import Evaluator
 
 __all__ = [

@@ -13,6 +13,7 @@ from astropy.time import Time
 from gammapy.modeling.models import SkyModel
 from numpy.typing import ArrayLike
 
+from ..data.limits import check_limit
 from ..data.names import match_name
 from ..data.observation import POINTING_COLUMNS, Observation
 from ..data.times import DAY, to_ijd
@@ -20,7 +21,6 @@ from ..instrument import Response
 from ..instrument.attitude import Attitude, sky_angles
 from ..instrument.detectors import N_DETECTORS, PITCH, POSITIONS, live_detectors
 from ..instrument.orbit import revolution_at, revolution_start
-from ..io.files.limits import check_limit
 from .dataset import SPIDataset
 from .evaluator import Evaluator
 

@@ -14,12 +14,12 @@ from astropy.io import fits
 from gammapy.maps import Map
 from gammapy.modeling.models import Model, SkyModel, TemplateSpatialModel
 
+from ..data.limits import check_limit
 from ..data.names import file_stems
 from ..data.observation import Observation
 from ..io.calibration.read import response_from_dict
 from ..io.files.atomic import atomic_write
 from ..io.files.fitsfile import is_fits, open_bytes, open_fits
-from ..io.files.limits import check_limit
 from ..io.osa.read import read_osa
 from .background import PatternTable, SPIBackground
 from .evaluator import Evaluator

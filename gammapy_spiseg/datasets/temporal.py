@@ -11,7 +11,7 @@ from gammapy.estimators import FluxPoints
 from gammapy.modeling.models import TemporalModel
 from numpy.typing import ArrayLike
 
-from ..data.time_bins import to_intervals
+from ..data.bin_rules import to_intervals
 from ..data.times import MJDREF, to_ijd, to_time
 from ..io.files.fitsfile import check_version, stamp_version
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.time_bins import to_duration, to_intervals
+from ..data.bin_rules import to_duration, to_intervals
 from .results.field import FieldResult
 
 __all__ = ["earlier_times", "parse_rule"]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
+from ..data.bin_rules import bin_starts, regular_intervals
 from ..data.observation import Observation
-from ..data.time_bins import bin_starts, regular_intervals
 from ..data.times import MJDREF
 
 __all__ = ["Plan"]

@@ -14,7 +14,7 @@ from astropy import units as u
 
 from .._version import __version__
 from ..core.counts.model import CountsModel
-from ..data.time_bins import BACKGROUND
+from ..data.bin_rules import BACKGROUND
 from ..data.times import to_ijd
 from ..datasets import SPIDataset
 from .assembly import Assembly

@@ -11,8 +11,8 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
+from ..data.bin_rules import BACKGROUND
 from ..data.names import match_name
-from ..data.time_bins import BACKGROUND
 from ..io.catalog.read import find_source, point_source
 
 __all__ = ["DEFAULT", "Source", "SourceIndex", "never_in_view", "pick", "source_table", "spread"]

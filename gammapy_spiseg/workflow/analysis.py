@@ -13,9 +13,9 @@ from astropy.table import Table
 from gammapy.modeling.models import Models
 from regions import CircleSkyRegion
 
+from ..data.bin_rules import BACKGROUND
 from ..data.names import name_key
 from ..data.selection import check_selection
-from ..data.time_bins import BACKGROUND
 from ..datasets import SPIBackground, SPIDataset
 from ..estimators import FieldResult, LightCurveSegmentationEstimator
 from ..estimators.sources import never_in_view

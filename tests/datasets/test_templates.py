@@ -7,7 +7,7 @@ from gammapy.maps import Map, MapAxis, WcsGeom
 from gammapy.modeling import models as stock
 from helpers.spi_fields import CENTRE, plain_counts, simulate, source
 
-from gammapy_spiseg.datasets.templates import sky_cells
+from gammapy_spiseg.datasets.sky_cells import sky_cells
 from gammapy_spiseg.instrument.attitude import unit_vector
 
 

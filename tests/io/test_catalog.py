@@ -8,9 +8,9 @@ from gammapy.modeling.models import Models
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gammapy_spiseg.data.limits import LIMITS
 from gammapy_spiseg.io.catalog.columns import parse_position
 from gammapy_spiseg.io.catalog.read import find_source, point_source, read_catalog
-from gammapy_spiseg.io.files.limits import LIMITS
 
 NAMES = ["Crab", "3C 273", "Sim X-1"]
 WHERE = SkyCoord([83.6332, 187.2779, 266.4167], [22.0145, 2.0524, -0.5078], unit="deg")

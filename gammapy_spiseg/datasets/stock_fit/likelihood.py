@@ -12,9 +12,9 @@ from gammapy.stats.fit_statistics import FitStatistic
 
 from ...core.counts.model import CountsModel
 from ...core.linear.design import Design
+from ...data.bin_rules import BACKGROUND, TimeBins, bin_starts
+from ...data.limits import check_limit
 from ...data.names import match_name, name_key
-from ...data.time_bins import BACKGROUND, TimeBins, bin_starts
-from ...io.files.limits import check_limit
 from ..background import SPIBackground, default_starts, pattern_groups, unit_background
 from ..evaluator import Column, Evaluator
 from .profile import ChannelProfile

@@ -16,7 +16,7 @@ from gammapy.modeling import Parameter
 from gammapy.modeling.models import DatasetModels, ModelBase, SkyModel
 
 from ...data.names import name_key
-from ..templates import point_direction
+from ..sky_cells import point_direction
 
 __all__ = ["FitHistory", "Roles", "assign_roles", "not_replaced", "sky_models"]
 

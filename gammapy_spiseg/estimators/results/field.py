@@ -20,7 +20,7 @@ from gammapy.maps import WcsNDMap
 from gammapy.modeling.models import SkyModel, SpectralModel
 from scipy.stats import norm
 
-from ...data.time_bins import BACKGROUND
+from ...data.bin_rules import BACKGROUND
 from ...data.times import to_time
 from ...io.exports.curve import Curve
 from ...io.exports.fluxpoints import write_ecsv, write_fits

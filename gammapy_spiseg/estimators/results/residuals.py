@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ...core.inference.trial_sources import trial_sources
-from ...data.time_bins import to_intervals
+from ...data.bin_rules import to_intervals
 from ...instrument.attitude import unit_vector
 from ..band_fits import LiveFit
 from ..progress import progress_bar, reporting

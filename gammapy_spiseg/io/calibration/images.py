@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ...data.limits import check_limit
 from ...instrument.grid import Grid
 from ...instrument.official import N_REGIONS, VERSION_STARTS, ImageSet, version_stop
 from ..files.fitsfile import open_fits
-from ..files.limits import check_limit
 
 IMAGE = "SPI.-IRF.-RSP"
 HDF5_NAME = re.compile(r"spi_three_irfs_database_([0-4])\.hdf5")

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..files.limits import check_limit
+from ...data.limits import check_limit
 from ..files.text import is_null
 
 __all__ = ["find_columns", "parse_position", "source_table", "split_position"]

@@ -13,8 +13,8 @@ from astropy.io import fits
 from astropy.table import Table
 from regions import Regions, SkyRegion
 
+from ...data.limits import check_limit
 from ..files.fitsfile import is_fits, open_fits
-from ..files.limits import check_limit
 from ..files.text import TextTable, join_brackets, read_text, split_table
 from .columns import find_columns, source_table, split_position
 

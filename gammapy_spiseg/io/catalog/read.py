@@ -14,9 +14,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from gammapy.modeling.models import Models, PointSpatialModel, PowerLawSpectralModel, SkyModel
 
+from ...data.limits import LIMITS, check_limit
 from ...data.names import closest_names, match_name
 from ..files.fitsfile import is_fits
-from ..files.limits import LIMITS, check_limit
 from ..files.text import read_text
 from ..files.yamlfile import read_yaml
 from .columns import DEFAULT_AMPLITUDE, DEFAULT_INDEX, REFERENCE, parse_position, source_table

@@ -18,8 +18,8 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 
+from ...data.limits import check_limit
 from ...data.names import fits_text, from_fits_text
-from .limits import check_limit
 
 __all__ = [
     "FORMAT_VERSION",

@@ -15,8 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ...data.limits import check_limit
 from .fitsfile import open_bytes
-from .limits import check_limit
 
 __all__ = ["TextTable", "is_null", "join_brackets", "read_text", "split_table"]
 

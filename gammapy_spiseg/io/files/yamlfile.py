@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from .limits import check_limit
+from ...data.limits import check_limit
 from .text import read_text
 
 __all__ = ["read_yaml"]

@@ -14,9 +14,9 @@ from astropy.io import fits
 from astropy.table import Column, Table
 from astropy.time import Time
 
+from ...data.limits import check_limit
 from ...data.names import name_key
 from ..files.fitsfile import check_version, is_fits, open_fits
-from ..files.limits import check_limit
 from ..files.text import is_null, read_text
 from .columns import find_roles, kind_of_name, listed
 from .sheet import Sheet

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..files.limits import check_limit
+from ...data.limits import check_limit
 from ..files.text import TextTable, split_table
 from .columns import kind_of_name
 from .dates import CLOCK, holds_dates

@@ -10,9 +10,9 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
+from ...data.limits import check_limit
 from ...data.observation import Observation
 from ...instrument.attitude import MAX_SKEW, unit_vector
-from ..files.limits import check_limit
 from . import checks
 from .members import (
     COUNTS,

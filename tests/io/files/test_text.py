@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gammapy_spiseg.io.files.limits import LIMITS
+from gammapy_spiseg.data.limits import LIMITS
 from gammapy_spiseg.io.files.text import read_text, split_table
 
 TEXT = "name,ra\nÉta Car,161.26\n"

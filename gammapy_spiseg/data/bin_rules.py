@@ -13,7 +13,7 @@ from gammapy.data import GTI
 from gammapy.estimators import FluxPoints
 from gammapy.maps import TimeMapAxis
 
-from ..io.files.limits import check_limit
+from .limits import check_limit
 from .observation import Observation
 from .times import to_ijd
 
