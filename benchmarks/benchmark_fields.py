@@ -1,17 +1,12 @@
-"""The simulated fields of ``../shared/fields.py``, for the scripts that time the search."""
+"""What the scripts that time the search on the simulated fields have in common."""
 
-import sys
 import time
-from pathlib import Path
 
+import fields
 import numpy as np
 
 from gammapy_spiseg.core import Problem, segment
 from gammapy_spiseg.core.search.partition import partition_chi2
-
-sys.dont_write_bytecode = True
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "shared"))
-import fields  # noqa: E402
 
 make_field, score, CRAB = fields.make_field, fields.score, fields.CRAB
 

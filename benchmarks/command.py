@@ -13,11 +13,12 @@ from pathlib import Path
 
 sys.path.insert(1, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from estimator import fields, make_dataset
+import fields
+from estimator import make_dataset
 from helpers.commands import write_catalog
 from helpers.osa import write_osa_group
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
+DATA = fields.DATA
 SPISEG = ["-m", "gammapy_spiseg.cli.main"]
 
 

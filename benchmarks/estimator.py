@@ -3,16 +3,16 @@
 python benchmarks/estimator.py [SEED [BOOTSTRAP SAMPLES]]
 
 The field is simulated, with the pointings, sources and light curves of gx339 in
-../shared/fields.py: 1183 exposures and 120 sources.
+fields.py: 1183 exposures and 120 sources.
 """
 
 import logging
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import astropy.units as u
+import fields
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
@@ -29,10 +29,6 @@ from gammapy_spiseg.core.linear.design import Design
 from gammapy_spiseg.data.observation import POINTING_COLUMNS
 from gammapy_spiseg.instrument.attitude import Attitude, sky_angles
 from gammapy_spiseg.instrument.orbit import revolution_at
-
-sys.dont_write_bytecode = True
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "shared"))
-import fields  # noqa: E402
 
 BAND = [25, 50] * u.keV
 

@@ -1,4 +1,4 @@
-"""The paper's image-space table, on the simulated gx339 field of ``../shared/fields.py``.
+"""The paper's image-space table, on the simulated gx339 field of ``fields.py``.
 
 Run ``python benchmarks/image_space.py [SEED]``. The central source's bins come from the
 real ISGRI curve of GX 339-4. The other sources get simulated curves with three times SPI's
@@ -6,8 +6,8 @@ signal-to-noise. The background has 6-hour bins, as in the paper, except in the 
 """
 
 import sys
-from pathlib import Path
 
+import fields
 import numpy as np
 from astropy.table import Table
 from astropy.time import Time
@@ -18,11 +18,7 @@ from gammapy_spiseg.external.blocks import find_blocks, map_to_exposures
 from gammapy_spiseg.external.comparison import agreement, rates_in_bins
 from gammapy_spiseg.external.coverage import ijd_edges, nearest_row
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-ISGRI = SHARED / "data/lightcurves/isgri_scw/ts_isgri_255.706_-48.790_20-35keV.fits"
-sys.dont_write_bytecode = True
-sys.path.insert(0, str(SHARED))
-import fields  # noqa: E402
+ISGRI = fields.DATA / "lightcurves/isgri_scw/ts_isgri_255.706_-48.790_20-35keV.fits"
 
 
 def external_curves(field, problem, rng):
