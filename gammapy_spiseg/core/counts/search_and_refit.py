@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..linear.problem import Problem, align_starts
+from ..options import Constraints, FitOptions, SearchOptions
 from ..search.segmentation import Segmentation, find_bins
 from .fit import CountsFit, given_errors
 from .likelihood import Likelihood, Prediction
@@ -25,6 +26,27 @@ _CHANGE = 0.05
 
 
 def search_counts(
+    models: Sequence[CountsModel],
+    options: SearchOptions | None = None,
+    constraints: Constraints | None = None,
+    fit_options: FitOptions | None = None,
+    *,
+    barred: np.ndarray | None = None,
+    **old: Any,
+) -> tuple[list[CountsFit], Segmentation]:
+    """Find the time bins that some bands share, and fit each band on them."""
+    for value in (options, constraints, fit_options):
+        old = (vars(value) if value else {}) | old
+    fits, found = _search_counts(models, **old)
+    forced = np.asarray(False if old.get("forced") is None else old["forced"], bool)
+    if barred is None or not (found.starts & barred & ~forced).any():
+        return fits, found
+    old |= {"starts": (found.starts & ~barred) | forced, "fixed": np.ones(barred.shape[1], bool)}
+    fits, kept = _search_counts(models, **old | {"progress": None})
+    return fits, replace(kept, interrupted=found.interrupted or kept.interrupted)
+
+
+def _search_counts(
     models: Sequence[CountsModel],
     *,
     statistic: str = "poisson",
@@ -48,7 +70,7 @@ def search_counts(
     statistic, systematic
         As in `~gammapy_spiseg.core.counts.fit.fit_counts`; ``systematic`` may be a list by band.
     starts, fixed, forced, progress, **options
-        As in `~gammapy_spiseg.core.search.segmentation.find_bins`, for K + 1 components: the sources,
+        As in `find_bins`, for K + 1 components: the sources,
         then the background, which need not be named.
 
     Returns

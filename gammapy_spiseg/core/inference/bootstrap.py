@@ -10,6 +10,7 @@ import numpy as np
 
 from ..counts.fit import CountsFit
 from ..counts.search_and_refit import search_counts
+from ..options import Constraints, SearchOptions
 
 __all__ = ["bootstrap_errors"]
 
@@ -19,7 +20,10 @@ def bootstrap_errors(
     n_samples: int = 100,
     seed: int | None = 0,
     progress: Callable[[float], None] | None = None,
-    **options: Any,
+    *,
+    options: SearchOptions | None = None,
+    constraints: Constraints | None = None,
+    **old: Any,
 ) -> list[np.ndarray]:
     """Draw Poisson counts from fitted models, search them afresh, and see how the fluxes move.
 
@@ -46,12 +50,12 @@ def bootstrap_errors(
     if n_samples < 2:
         raise ValueError(f"a bootstrap needs at least 2 samples, not {n_samples}")
     rng = np.random.default_rng(seed)
-    options["statistic"] = fits[0].likelihood.statistic
-    options["systematic"] = [fit.response_errors for fit in fits]
+    old["statistic"] = fits[0].likelihood.statistic
+    old["systematic"] = [fit.response_errors for fit in fits]
     squares = [np.zeros(len(fit.flux)) for fit in fits]
     for sample in range(n_samples):
         models = [replace(fit.model, counts=rng.poisson(fit.npred)) for fit in fits]
-        refits, search = search_counts(models, **options)
+        refits, search = search_counts(models, options, constraints, **old)
         if search.interrupted:
             raise KeyboardInterrupt
         for square, fit, refit in zip(squares, fits, refits, strict=True):

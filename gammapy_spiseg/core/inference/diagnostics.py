@@ -16,6 +16,7 @@ __all__ = [
     "confused_bins",
     "confused_sources",
     "find_outliers",
+    "is_poor_fit",
     "misfit_by_bin",
     "misfit_by_detector",
     "misfit_by_exposure",
@@ -23,8 +24,12 @@ __all__ = [
     "source_correlations",
 ]
 
+# The chance that a good fit has a part (an exposure, a bin, a source) that is called poor.
 _FALSE_ALARM = 0.01
-# With very many data a harmless excess is significant too.
+# The same for a whole fit: the Gaussian tail beyond 5 sigma, since the warning doubts every flux.
+_FALSE_ALARM_OF_FIT = 2.9e-7
+# With very many data a harmless excess of chi2 is significant too. Below this reduced chi2 the
+# errors are too small by less than sqrt(1.2) - 1 = 10 %.
 _POOR_REDUCED_CHI2 = 1.2
 # Beyond this correlation, one neighbour causes half of a flux's variance.
 _CONFUSED = 0.5**0.5
@@ -49,9 +54,7 @@ class Misfit:
     @property
     def poor(self) -> np.ndarray:
         """True for the parts that fit badly; a good fit has one with a chance of 1 %."""
-        return _rare(self.probability, self.dof, _FALSE_ALARM) & (
-            self.chi2 > _POOR_REDUCED_CHI2 * self.dof
-        )
+        return _is_poor(self, _FALSE_ALARM)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,12 @@ class Confusion:
 
     neighbour: np.ndarray
     correlation: np.ndarray
+
+
+def is_poor_fit(chi2: float, dof: float) -> bool:
+    """Whether the chi2 of a whole fit is too high for its fluxes to be trusted."""
+    misfit = Misfit(np.asarray(chi2), np.asarray(dof), chdtrc(dof, chi2))
+    return dof > 0 and bool(_is_poor(misfit, _FALSE_ALARM_OF_FIT))
 
 
 def misfit_by_exposure(fit: CountsFit) -> Misfit:
@@ -116,12 +125,13 @@ def _outlying(moments: np.ndarray, false_alarm: float) -> np.ndarray:
         return tested
     # A misfit that all parts share makes none of them an outlier.
     typical = max(1.0, float(np.median(chi2[tested] / dof[tested])))
-    misfit = _misfit(np.array([chi2 / typical, *moments[1:]]))
-    return _rare(misfit.probability, dof, false_alarm) & (misfit.chi2 > _POOR_REDUCED_CHI2 * dof)
+    return _is_poor(_misfit(np.array([chi2 / typical, *moments[1:]])), false_alarm)
 
 
-def _rare(probability: np.ndarray, dof: np.ndarray, false_alarm: float) -> np.ndarray:
-    return probability * np.count_nonzero(dof > 0.5) < false_alarm
+def _is_poor(misfit: Misfit, false_alarm: float) -> np.ndarray:
+    """The rule for a poor fit: a chi2 beyond chance for so many parts, and by enough to matter."""
+    rare = misfit.probability * np.count_nonzero(misfit.dof > 0.5) < false_alarm
+    return rare & (misfit.chi2 > _POOR_REDUCED_CHI2 * misfit.dof)
 
 
 def _moments(fit: CountsFit) -> np.ndarray:
