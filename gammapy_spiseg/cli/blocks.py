@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from .console import printable
+from ..workflow.messages import printable
 
 __all__ = ["blocks", "column_roles"]
 

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from .._version import __version__
+from ..workflow.messages import INTERRUPTED, one_line, printable, show_notes
 from .blocks import blocks
-from .console import INTERRUPTED, one_line, printable, show_notes
 from .run import demo, run
 from .survey import survey
 

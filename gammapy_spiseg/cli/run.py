@@ -12,9 +12,9 @@ import click
 from click.core import ParameterSource
 from pydantic.fields import FieldInfo
 
+from ..workflow.messages import INTERRUPTED, announce_compilation, printable
 from ..workflow.output import REPORT, OutputFolder
 from ..workflow.settings import SECTIONS, Settings, validated
-from .console import INTERRUPTED, announce_compilation, printable
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
+from ..workflow.messages import printable
 from ..workflow.survey.workers import one_blas_thread
-from .console import printable
 
 log = logging.getLogger(__name__)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
+from .._progress import progress_bar
 from ..core.counts.fit import CountsFit
 from ..core.counts.model import CountsModel
 from ..core.counts.search_and_refit import search_counts
@@ -21,7 +22,6 @@ from ..core.inference.diagnostics import (
 )
 from ..datasets import SPIDataset
 from .plan import Plan
-from .progress import progress_bar
 
 __all__ = ["GroupFit", "LiveFit", "fit_group", "with_bootstrap"]
 

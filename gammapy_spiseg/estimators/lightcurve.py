@@ -17,8 +17,8 @@ from .binning import parse_rule
 from .image_space import split_options
 from .options import check_choice, check_each, check_number, energy_bands
 from .results.field import FieldResult
+from .results.sources import Source
 from .run import Analysis
-from .sources import Source
 
 __all__ = ["LightCurveSegmentationEstimator"]
 

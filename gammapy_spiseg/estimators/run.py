@@ -17,8 +17,8 @@ from ..core.counts.model import CountsModel
 from ..data.bin_rules import BACKGROUND
 from ..data.times import to_ijd
 from ..datasets import SPIDataset
-from .assembly import Assembly
 from .band_fits import GroupFit, LiveFit, fit_group, with_bootstrap
+from .band_tables import Assembly
 from .binning import earlier_times, parse_rule
 from .image_space import ExternalBins
 from .options import energy_bands, plain
@@ -26,7 +26,7 @@ from .plan import Plan
 from .results.band import BandResult, band_label
 from .results.field import FieldResult
 from .results.flags import band_notes, listed
-from .sources import DEFAULT, never_in_view, pick, source_table, spread
+from .results.sources import DEFAULT, never_in_view, pick, source_table, spread
 
 if TYPE_CHECKING:
     from .lightcurve import LightCurveSegmentationEstimator

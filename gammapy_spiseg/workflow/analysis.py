@@ -18,7 +18,7 @@ from ..data.names import name_key
 from ..data.selection import check_selection
 from ..datasets import SPIBackground, SPIDataset
 from ..estimators import FieldResult, LightCurveSegmentationEstimator
-from ..estimators.sources import never_in_view
+from ..estimators.results.sources import never_in_view
 from ..io.catalog.read import find_source, point_source, read_catalog
 from ..io.files.text import read_text
 from .settings import Errors, Search, Selection, Settings

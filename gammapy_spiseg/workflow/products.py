@@ -12,11 +12,11 @@ import numpy as np
 from astropy.table import Table
 from astropy.time import Time
 
-from ..cli.console import printable
 from ..data.names import csv_text, file_stems
 from ..estimators import FieldResult
 from ..io.files.fitsfile import stamp_version
 from ..report.html import write_report
+from .messages import printable
 from .output import CURVES, FIELD, REPORT, SUMMARY, VERSION, band_stem
 
 _LISTED = 12

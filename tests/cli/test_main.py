@@ -9,8 +9,8 @@ from click.testing import CliRunner
 from helpers.commands import refusal, spiseg
 
 from gammapy_spiseg import __version__
-from gammapy_spiseg.cli.console import announce_compilation, show_notes
 from gammapy_spiseg.cli.main import main
+from gammapy_spiseg.workflow.messages import announce_compilation, show_notes
 
 
 def test_help_and_early_refusals_import_nothing_heavy(tmp_path):

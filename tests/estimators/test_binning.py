@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
 from gammapy_spiseg.data.times import to_time
-from gammapy_spiseg.estimators.assembly import Bins
+from gammapy_spiseg.estimators.band_tables import Bins
 
 
 def test_a_plain_rule_is_for_the_sources_only():

@@ -26,9 +26,9 @@ from ...io.exports.curve import Curve
 from ...io.exports.fluxpoints import write_ecsv, write_fits
 from ...io.exports.rate import write_rate
 from .. import image_space as image
-from ..sources import Source, SourceIndex
 from . import curves, pha, residuals, storage, tables
 from .band import BandResult
+from .sources import Source, SourceIndex
 
 if TYPE_CHECKING:
     from ..band_fits import LiveFit

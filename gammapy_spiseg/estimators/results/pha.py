@@ -12,11 +12,11 @@ import numpy as np
 from astropy import units as u
 from gammapy.modeling.models import SkyModel
 
+from ..._progress import progress_bar, reporting
 from ...core.counts.fit import CountsFit, fit_counts
 from ...datasets.evaluator import Evaluator
 from ...io.exports.pha import Spectrum, write_pha
 from ..band_fits import LiveFit
-from ..progress import progress_bar, reporting
 
 __all__ = ["write_bin"]
 

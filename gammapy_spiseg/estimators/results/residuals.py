@@ -12,11 +12,11 @@ from gammapy.maps import WcsGeom, WcsNDMap
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from ..._progress import progress_bar, reporting
 from ...core.inference.trial_sources import trial_sources
 from ...data.bin_rules import to_intervals
 from ...instrument.attitude import unit_vector
 from ..band_fits import LiveFit
-from ..progress import progress_bar, reporting
 from .curves import FLUX_UNIT
 
 __all__ = ["find_peaks", "residual_map"]

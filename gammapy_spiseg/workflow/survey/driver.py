@@ -15,8 +15,8 @@ import click
 
 from ..._cores import usable_cores
 from ..._version import __version__
-from ...cli.console import announce_compilation, one_line
 from ..analysis import analyse, check, report_options
+from ..messages import announce_compilation, one_line
 from ..output import OutputFolder
 from ..products import write_products
 from .catalog import write_catalog

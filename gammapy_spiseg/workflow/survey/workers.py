@@ -19,7 +19,7 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
-from ...cli.console import one_line, show_notes
+from ..messages import one_line, show_notes
 
 log = logging.getLogger(__name__)
 

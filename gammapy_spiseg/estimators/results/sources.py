@@ -11,9 +11,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
-from ..data.bin_rules import BACKGROUND
-from ..data.names import match_name
-from ..io.catalog.read import find_source, point_source
+from ...data.bin_rules import BACKGROUND
+from ...data.names import match_name
+from ...io.catalog.read import find_source, point_source
 
 __all__ = ["DEFAULT", "Source", "SourceIndex", "never_in_view", "pick", "source_table", "spread"]
 
