@@ -32,8 +32,16 @@ from . import plots, summary
 from .background import SPIBackground, background_notes, bind
 from .bands import Band, nearest_edges, to_kev
 from .evaluator import Column, Evaluator
+from .exposures import (
+    Piece,
+    check_alike,
+    cut,
+    joined_bins,
+    joined_piece,
+    merged_models,
+    rebinned_mask,
+)
 from .maps import make_geom, make_gti, to_array
-from .pieces import Piece, check_alike, cut, joined_bins, joined_piece, merged_models, rebinned_mask
 from .stock_fit.cache import FitState, Messages
 from .stock_fit.likelihood import STAT_TYPE
 from .stock_fit.roles import FitHistory, not_replaced, sky_models

@@ -23,7 +23,7 @@ from ..io.files.fitsfile import is_fits, open_bytes, open_fits
 from ..io.osa.read import read_osa
 from .background import PatternTable, SPIBackground
 from .evaluator import Evaluator
-from .pieces import Piece
+from .exposures import Piece
 
 if TYPE_CHECKING:
     from .dataset import SPIDataset

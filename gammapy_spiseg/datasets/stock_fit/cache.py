@@ -10,7 +10,7 @@ import numpy as np
 from gammapy.modeling import Parameter
 from gammapy.modeling.models import SkyModel
 
-from ..pieces import Piece
+from ..exposures import Piece
 from .likelihood import FieldLikelihood, check_bin_names
 from .roles import FitHistory, assign_roles
 
