@@ -1,9 +1,8 @@
-"""Time bins as users give them, turned into IJD and into runs of exposures."""
+"""Users' rules for time bins (words, durations, times and intervals), turned into IJD."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -15,11 +14,13 @@ from gammapy.maps import TimeMapAxis
 
 from .limits import check_limit
 from .observation import Observation
-from .times import to_ijd
+from .times import Times, to_ijd
 
 __all__ = [
     "BACKGROUND",
-    "TimeBins",
+    "BinRule",
+    "ChangePoints",
+    "Intervals",
     "bin_starts",
     "parse_time_bins",
     "regular_intervals",
@@ -29,11 +30,14 @@ __all__ = [
 
 BACKGROUND = "background"
 
-# For each name: "exposure", or the IJD at which a new bin begins.
-TimeBins = dict[str, str | np.ndarray]
+Intervals = FluxPoints | GTI | TimeMapAxis | Table | Times
+BinRule = str | u.Quantity | TimeDelta | Intervals
+# A rule once it is checked: "exposure", or the IJD at which new bins begin. Unlike the core's
+# `TimeBins` it names no exposure, so it holds for any selection of them.
+ChangePoints = str | np.ndarray
 
 
-def to_duration(value: Any, what: str) -> u.Quantity | None:
+def to_duration(value: BinRule, what: str) -> u.Quantity | None:
     """A quantity, a `~astropy.time.TimeDelta` or a text such as "6 h" in days; else None."""
     if isinstance(value, TimeDelta):
         value = value.to("d")
@@ -49,7 +53,7 @@ def to_duration(value: Any, what: str) -> u.Quantity | None:
     return value.to("d")
 
 
-def to_intervals(intervals: Any, what: str) -> np.ndarray:
+def to_intervals(intervals: Intervals, what: str) -> np.ndarray:
     """Starts and stops (n, 2) in IJD, sorted, of Gammapy's kinds of intervals, or of edges."""
     if isinstance(intervals, FluxPoints):
         if "time" not in intervals.geom.axes.names:
@@ -72,7 +76,7 @@ def to_intervals(intervals: Any, what: str) -> np.ndarray:
     bounds = bounds[np.argsort(bounds[:, 0])]
     if (bounds[:, 1] <= bounds[:, 0]).any():
         raise ValueError(f"{what}: an interval must stop after it starts")
-    # A millisecond of slack: touching intervals come back from files with rounding errors.
+    # 1e-8 d, a millisecond, of slack: touching intervals come back from files with rounding errors.
     if (bounds[1:, 0] < bounds[:-1, 1] - 1e-8).any():
         raise ValueError(f"{what}: the intervals overlap")
     return bounds
@@ -84,7 +88,9 @@ def regular_intervals(duration: u.Quantity, observation: Observation) -> np.ndar
     return start + days * (np.unique((observation.ijd - start) // days)[:, None] + [0, 1])
 
 
-def parse_time_bins(bins: Any, observation: Observation) -> TimeBins:
+def parse_time_bins(
+    bins: Mapping[str, BinRule] | None, observation: Observation
+) -> dict[str, ChangePoints]:
     """Check the value given for `SPIDataset.time_bins`."""
     bins = {} if bins is None else getattr(bins, "time_bins", bins)
     if not isinstance(bins, Mapping):
@@ -93,7 +99,7 @@ def parse_time_bins(bins: Any, observation: Observation) -> TimeBins:
     return {str(name): _parse(bins[name], observation, f"time_bins of {name!r}") for name in bins}
 
 
-def _parse(value: Any, observation: Observation, what: str) -> str | np.ndarray:
+def _parse(value: BinRule, observation: Observation, what: str) -> ChangePoints:
     if (duration := to_duration(value, what)) is not None:
         return regular_intervals(duration, observation)[1:, 0]
     if isinstance(value, str):

@@ -10,12 +10,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 from astropy.table import Table, vstack
 from numpy.typing import ArrayLike
 
 from ..instrument.attitude import Attitude
-from ..io.files.fitsfile import check_version, stamp_version, table_from_hdu, table_to_hdu
+from ..instrument.detectors import N_DETECTORS
+from .energy import EDGE_TOLERANCE, matching_edges
 from .limits import check_limit
 from .times import DAY
 
@@ -26,9 +26,9 @@ log = logging.getLogger(__name__)
 POINTING_COLUMNS = ("id", "revolution", "tstart", "tstop", "ra_x", "dec_x", "ra_z", "dec_z")
 
 _PER_POINTING = ("counts", "valid", "livetime", "tracer", "background_model")
-_NOISY_RANGE = (400.0, 2200.0)
-_N_SINGLES = 19
-# Neighbouring science windows can share a few seconds; more than this is the same data twice.
+_NOISY_RANGE = (400.0, 2200.0)  # keV: see `Observation.noise_warning`
+# Neighbouring science windows can share a few seconds. An overlap above this time, or above this
+# fraction of the shorter window, is taken for the same data twice.
 _SLIGHT_OVERLAP_SECONDS = 30.0
 _SLIGHT_OVERLAP_FRACTION = 0.1
 
@@ -99,14 +99,13 @@ class Observation:
         shape = (len(self.pointings), values["detectors"].size, edges.size - 1)
         check_limit("exposures", shape[0], self.label)
         check_limit("bands", shape[2], self.label)
-        for name in _PER_POINTING:
-            if getattr(self, name) is not None:
-                values[name] = np.asarray(getattr(self, name), bool if name == "valid" else float)
-                expected = shape[:2] if name in ("livetime", "tracer") else shape
-                if values[name].shape != expected:
-                    raise ValueError(
-                        f"{self.label}: {name} has the shape {values[name].shape}, not {expected}"
-                    )
+        for name, array in self.arrays.items():
+            values[name] = np.asarray(array, bool if name == "valid" else float)
+            expected = shape[:2] if name in ("livetime", "tracer") else shape
+            if values[name].shape != expected:
+                raise ValueError(
+                    f"{self.label}: {name} has the shape {values[name].shape}, not {expected}"
+                )
         counts, livetime = values["counts"], values["livetime"]
         live = np.isfinite(livetime) & (livetime > 0)
         valid = values["valid"] & live[..., None] & np.isfinite(counts) & (counts >= 0)
@@ -136,6 +135,11 @@ class Observation:
         """The middle of each pointing, in IJD."""
         return np.asarray(self.pointings["tstart"] + self.pointings["tstop"], dtype=float) / 2
 
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """Those of the arrays of shape (N, D, ...) that it has, by name."""
+        return {name: array for name in _PER_POINTING if (array := getattr(self, name)) is not None}
+
     @cached_property
     def attitude(self) -> Attitude:
         """The instrument's axes in the middle of each pointing."""
@@ -157,7 +161,7 @@ class Observation:
         """
         wanted = np.atleast_1d(np.asarray(edges, dtype=float))
         own = self.energy_edges
-        indices = _matching_edges(wanted, own)
+        indices = matching_edges(wanted, own)
         for edge, index in zip(wanted, indices, strict=True):
             if index < 0:
                 above = int(np.clip(np.searchsorted(own, edge), 1, own.size - 1))
@@ -203,8 +207,10 @@ class Observation:
     def noise_warning(self, energy_min: float, energy_max: float) -> str | None:
         """The warning that is due if this band (keV) is analysed, else None. It is not logged."""
         low, high = _NOISY_RANGE
-        singles = self.valid[:, self.detectors < _N_SINGLES].any()
-        if not (singles and energy_max > low + 0.005 and energy_min < high - 0.005):
+        singles = self.valid[:, self.detectors < N_DETECTORS].any()
+        if not (
+            singles and energy_max > low + EDGE_TOLERANCE and energy_min < high - EDGE_TOLERANCE
+        ):
             return None
         return (
             f"{energy_min:g}-{energy_max:g} keV: single events hold electronic noise at "
@@ -225,8 +231,7 @@ class Observation:
             lost = self.pointings[gone]
             dropped = vstack([dropped, dropped_table(lost["id"], lost["tstart"], reasons)])
             dropped.sort("tstart", kind="stable")
-        arrays = {name: getattr(self, name) for name in _PER_POINTING}
-        arrays = {name: array[kept] for name, array in arrays.items() if array is not None}
+        arrays = {name: array[kept] for name, array in self.arrays.items()}
         return replace(self, pointings=self.pointings[kept], dropped=dropped, **arrays)
 
     @classmethod
@@ -263,53 +268,12 @@ class Observation:
         )
         return _in_time_order(joined)
 
-    def to_hdulist(self) -> fits.HDUList:
-        """The observation as FITS, with a primary HDU that carries the format version."""
-        primary = fits.PrimaryHDU()
-        stamp_version(primary.header)
-        texts = {"kind": ["note"] * len(self.notes) + ["origin"] * len(self.origin)}
-        texts["text"] = [*self.notes, *self.origin]
-        tables = {
-            "POINTINGS": self.pointings,
-            "DROPPED": self.dropped,
-            "NOTES": Table(texts, dtype=[str, str]),
-        }
-        hdus = [primary, *(table_to_hdu(table, name) for name, table in tables.items())]
-        for name in ("detectors", "energy_edges", *_PER_POINTING):
-            if (array := getattr(self, name)) is not None:
-                stored = array.astype(np.uint8) if name == "valid" else array.copy()
-                hdus.append(fits.ImageHDU(stored, name=name.upper()))
-        return fits.HDUList(hdus)
-
-    @classmethod
-    def from_hdulist(cls, hdus: fits.HDUList, where: object = "FITS file") -> Observation:
-        """Read what `to_hdulist` wrote; ``where`` names the file in messages."""
-        check_version(hdus[0].header, where)
-        arrays = ("detectors", "energy_edges", *_PER_POINTING)
-        for name in ("pointings", "dropped", "notes", *arrays[:-2]):
-            if name not in hdus:
-                raise ValueError(f"{where}: not a whole SPI dataset, it has no {name.upper()} HDU")
-        texts = table_from_hdu(hdus["NOTES"])
-        return cls(
-            pointings=table_from_hdu(hdus["POINTINGS"]),
-            dropped=table_from_hdu(hdus["DROPPED"]),
-            notes=tuple(texts["text"][texts["kind"] == "note"].tolist()),
-            origin=tuple(texts["text"][texts["kind"] == "origin"].tolist()),
-            **{name: hdus[name].data for name in arrays if name in hdus},
-        )
-
-
-def _matching_edges(wanted: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The index among ``edges`` of each wanted one, allowing for rounding; -1 if none."""
-    nearest = np.searchsorted((edges[:-1] + edges[1:]) / 2, wanted)
-    return np.where(np.isclose(wanted, edges[nearest], 1e-6, 0.005), nearest, -1)
-
 
 def _on_shared_channels(observations: Sequence[Observation]) -> list[Observation]:
     first = observations[0]
     edges = first.energy_edges
     for other in observations[1:]:
-        edges = edges[_matching_edges(edges, other.energy_edges) >= 0]
+        edges = edges[matching_edges(edges, other.energy_edges) >= 0]
         if edges.size < 2:
             raise ValueError(f"{other.label}: its channels share no band with {first.label}")
     if all(part.energy_edges.size == edges.size for part in observations):

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import inspect
 import logging
-import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,16 +16,15 @@ from astropy.wcs import WCS
 from regions import CircleSkyRegion, CompoundSkyRegion, PolygonSkyRegion, Regions, SkyRegion
 
 from ..instrument.orbit import LAST_KNOWN_REVOLUTION, revolution_at
-from ..io.files.text import read_text
 from .observation import Observation
 from .times import MJDREF, to_ijd
 
-__all__ = ["check_option_names", "check_selection", "select"]
+__all__ = ["check_selection", "select"]
 
 Numbers = int | str | Iterable[int | str]
-Ids = str | os.PathLike[str] | Iterable[str | int]
 
-# The background doubles over a solar cycle, so "high" is judged against the nearby revolutions.
+# The background doubles over a solar cycle, so "high" is judged against this many revolutions
+# on each side. It is a choice: a month in all, longer than a solar storm and far below the cycle.
 _NEARBY_REVOLUTIONS = 5
 
 
@@ -37,8 +34,8 @@ def select(
     time_min: Time | str | float | None = None,
     time_max: Time | str | float | None = None,
     revolutions: Numbers | None = None,
-    include: Ids | None = None,
-    exclude: Ids | None = None,
+    include: Numbers | None = None,
+    exclude: Numbers | None = None,
     detectors: Numbers | None = None,
     region: SkyRegion | str | None = None,
     orbit_margins: float | tuple[float, float] | None = None,
@@ -53,8 +50,9 @@ def select(
         Bounds on the middle of a pointing. An ISO date is in UTC, and a number an MJD in TT.
     revolutions, detectors : int, str or list, optional
         The numbers to keep. A text may hold ranges, as in "43-45, 102".
-    include, exclude : list of str, or path-like, optional
-        Pointings ("00440002") or science windows ("004400020010.001"), or a file that lists them.
+    include, exclude : str or list of str, optional
+        Pointings ("00440002") or science windows ("004400020010.001"). For a file that lists
+        them, see `~gammapy_spiseg.io.selection.read_selection`.
     region : `~regions.SkyRegion` or str, optional
         Where the pointing axis must be. A text is in ds9's syntax: "icrs;circle(83.6,22.0,15)".
     orbit_margins : float or (float, float), optional
@@ -71,7 +69,7 @@ def select(
     if detectors is not None:
         observation = _with_detectors(observation, _numbers(detectors, "detectors"))
     table = observation.pointings
-    cuts: dict[str, Any] = {"no usable counts": ~observation.valid.any(axis=(1, 2))}
+    cuts: dict[str, np.ndarray] = {"no usable counts": ~observation.valid.any(axis=(1, 2))}
     if time_min is not None:
         cuts["before time_min"] = observation.ijd < _ijd(time_min, "time_min")
     if time_max is not None:
@@ -97,31 +95,24 @@ def select(
 
 def check_selection(**selection: Any) -> None:
     """Raise `ValueError` for options of `select` that are wrong whatever the data."""
-    check_option_names(selection)
+    known = list(inspect.signature(select).parameters)[1:]
     for option, value in selection.items():
+        if option not in known:
+            raise ValueError(
+                f"{option!r} is not an option of the selection; choose from {', '.join(known)}"
+            )
         if value is None:
             continue
         if option in ("time_min", "time_max"):
             _ijd(value, option)
         elif option in ("revolutions", "detectors"):
             _numbers(value, option)
-        elif option in ("include", "exclude"):
-            _words(value)
         elif option == "region":
             _sky_region(value)
         elif option == "orbit_margins":
             _margins(value)
-        else:
+        elif option == "max_background":
             _multiple(value)
-
-
-def check_option_names(options: Iterable[str]) -> None:
-    """Refuse a name that is no option of `select`."""
-    known = list(inspect.signature(select).parameters)[1:]
-    if unknown := [option for option in options if option not in known]:
-        raise ValueError(
-            f"{unknown[0]!r} is not an option of the selection; choose from {', '.join(known)}"
-        )
 
 
 def _apply(observation: Observation, cuts: dict[str, np.ndarray]) -> Observation:
@@ -149,10 +140,14 @@ def _ijd(time: Time | str | float, option: str) -> float:
     return float(ijd)
 
 
-def _numbers(given: Numbers, option: str) -> list[int]:
+def _as_text(given: Numbers) -> str:
     items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+    return " ".join(map(str, items))
+
+
+def _numbers(given: Numbers, option: str) -> list[int]:
     numbers: list[int] = []
-    text = re.sub(r"\s*-\s*", "-", " ".join(map(str, items)))
+    text = re.sub(r"\s*-\s*", "-", _as_text(given))
     for word in text.replace(",", " ").split():
         match = re.fullmatch(r"(\d{1,4})(?:\.0|-(\d{1,4}))?", word)
         if not match or int(match[2] or match[1]) < int(match[1]):
@@ -170,9 +165,7 @@ def _with_detectors(observation: Observation, wanted: list[int]) -> Observation:
         raise ValueError(
             f"{observation.label}: {problem}; it has {have.size} from {have.min()} to {have.max()}"
         )
-    names = ("counts", "valid", "livetime", "tracer", "background_model")
-    arrays: dict[str, Any] = {name: getattr(observation, name) for name in names}
-    arrays = {name: array[:, kept] for name, array in arrays.items() if array is not None}
+    arrays = {name: array[:, kept] for name, array in observation.arrays.items()}
     chosen = replace(observation, detectors=observation.detectors[kept], **arrays)
     if kept.all():
         return chosen
@@ -180,9 +173,11 @@ def _with_detectors(observation: Observation, wanted: list[int]) -> Observation:
     return chosen.noted(f"the selection left out detector(s) {left_out}", logging.INFO)
 
 
-def _listed(observation: Observation, given: Ids, option: str) -> tuple[Observation, np.ndarray]:
+def _listed(
+    observation: Observation, given: Numbers, option: str
+) -> tuple[Observation, np.ndarray]:
     """Which pointings are in a list. An id without a part's suffix stands for all its parts."""
-    wanted = {_pointing_id(word): word for word in _words(given)}
+    wanted = {_pointing_id(word): word for word in re.findall(r"[^\s,;\"']+", _as_text(given))}
     ids = np.asarray(observation.pointings["id"])
     windows = np.char.partition(ids, ".")[:, 0]
     listed = np.isin(ids, list(wanted)) | np.isin(windows, list(wanted))
@@ -194,17 +189,6 @@ def _listed(observation: Observation, given: Ids, option: str) -> tuple[Observat
             f"whose ids are like {str(ids[0])!r}"
         )
     return observation, listed
-
-
-def _words(given: Ids) -> list[str]:
-    # A mistyped file name must not pass as an id that excludes nothing.
-    named = isinstance(given, str) and re.fullmatch(r"[^\n]*\.(lst|txt|dat|csv|list)", given)
-    if isinstance(given, os.PathLike) or (
-        isinstance(given, str) and (named or os.path.isfile(given))
-    ):
-        given = re.sub("#.*", "", read_text(Path(given)))
-    items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
-    return [word for item in items for word in re.findall(r"[^\s,;\"']+", str(item))]
 
 
 def _pointing_id(word: str) -> str:
@@ -276,6 +260,7 @@ def _in_orbit_margins(
     start, end = _margins(margins)
     table = observation.pointings
     phase = revolution_at(observation.ijd) - np.asarray(table["revolution"])
+    # A pointing lies at a phase of 0 to 1; 0.05 more, over 3 hours, allows for the ephemeris.
     if (stray := np.flatnonzero(np.abs(phase - 0.5) > 0.55)).size:
         raise ValueError(
             f"{observation.label}: the time of pointing {table['id'][stray[0]]} is not in its "

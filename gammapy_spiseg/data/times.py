@@ -5,12 +5,16 @@ Inside the package a time is an IJD: days in TT from the start of the year 2000.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from astropy.time import Time
+from numpy.typing import ArrayLike
 
-__all__ = ["DAY", "MJDREF", "to_ijd", "to_time"]
+__all__ = ["DAY", "MJDREF", "Times", "to_ijd", "to_time"]
+
+# Times as users give them: see `to_ijd`.
+Times = Time | Sequence[Time] | ArrayLike
 
 DAY = 86400.0
 MJDREF = 51544
@@ -18,12 +22,12 @@ MJDREF = 51544
 _OUR_ERA = (30_000, 100_000)
 
 
-def to_time(ijd: Any) -> Time:
+def to_time(ijd: ArrayLike) -> Time:
     """IJD as TT times."""
     return Time(MJDREF, np.asarray(ijd, dtype=float), format="mjd", scale="tt")
 
 
-def to_ijd(times: Any, what: str = "time") -> np.ndarray:
+def to_ijd(times: Times, what: str = "time") -> np.ndarray:
     """IJD of times, ISO dates (UTC) or numbers (MJD in TT), in nested lists of any shape."""
     if isinstance(times, Time):
         tt = times.tt
@@ -44,7 +48,7 @@ def to_ijd(times: Any, what: str = "time") -> np.ndarray:
     return mjd - MJDREF
 
 
-def _numbers(times: Any) -> np.ndarray | None:
+def _numbers(times: Times) -> np.ndarray | None:
     """Numbers, or text that holds them, as floats; None for anything else."""
     try:
         array = np.asarray(times)
@@ -53,6 +57,6 @@ def _numbers(times: Any) -> np.ndarray | None:
         return None
 
 
-def _unreadable(times: Any, what: str) -> ValueError:
+def _unreadable(times: Times, what: str) -> ValueError:
     shown = " ".join(str(times).split())[:60]
     return ValueError(f"{what}: cannot read {shown!r} as times; give Time, ISO dates or MJD")

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from gammapy.datasets import Dataset
+from numpy.typing import ArrayLike
 
+from ..core.time_bins import TimeBins
+from ..data.energy import matching_edges
 from ..data.observation import Observation
 from ..instrument.detectors import ANNEALINGS_KNOWN_UNTIL, FAILURES, annealing_period
 
@@ -17,7 +21,9 @@ _FITTED = {
     "annealing": "fitted between annealings",
 }
 _LEVELS = {None: "", "tracer": " following the tracer", "osa": " following OSA's model"}
-_FAILURE_SLACK = 0.5  # days within which the data, not the date, say if a detector had failed
+# Days. The dates of the failures are good to a few hours, so this near to one, the live times say
+# whether the detector had failed.
+_FAILURE_SLACK = 0.5
 
 
 class PatternTable(NamedTuple):
@@ -47,7 +53,9 @@ class SPIBackground:
         saturating events (GEDSAT), or OSA's background model.
     """
 
-    def __init__(self, *, pattern: Any = "epoch", level: str | None = None) -> None:
+    def __init__(
+        self, *, pattern: str | ArrayLike | Dataset = "epoch", level: str | None = None
+    ) -> None:
         if level not in _LEVELS:
             raise ValueError(f'background level must be None, "tracer" or "osa", not {level!r}')
         self._pattern, self._level = _checked_pattern(pattern), level
@@ -77,8 +85,8 @@ class SPIBackground:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SPIBackground):
             return NotImplemented
-        mine: Any = (*self.pattern, self.level)
-        theirs: Any = (*other.pattern, other.level)
+        mine: tuple = (*self.pattern, self.level)
+        theirs: tuple = (*other.pattern, other.level)
         return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
     def __hash__(self) -> int:
@@ -131,18 +139,18 @@ def unit_background(
     """
     pattern, livetime = background.pattern, observation.livetime
     counts = livetime.copy()
-    model: Any = None
+    model = np.zeros(livetime.shape)
     if observation.background_model is not None:
         summed = observation.background_model[..., channels].sum(axis=2)
         model = summed / np.where(livetime > 0, livetime, np.inf)
     if not isinstance(pattern, str):
-        rates: Any = _given_rates(pattern, observation, channels)
+        rates = _given_rates(pattern, observation, channels)
         counts *= _relative(rates, mask, observation, "the given background pattern")
     elif pattern == "osa":
         counts *= _relative(model, mask, observation, "OSA's background model")
     if background.level is not None:
-        rates, what = (model, "OSA's background model")
-        if background.level == "tracer":
+        rates, what = model, "OSA's background model"
+        if background.level == "tracer" and observation.tracer is not None:
             rates, what = observation.tracer, "the background tracer"
         level = _mean_rate(rates, livetime > 0)
         _refuse_gaps(mask & ~(level > 0), observation, what)
@@ -162,12 +170,12 @@ def pattern_groups(background: SPIBackground, observation: Observation) -> np.nd
     return np.unique(period * (len(FAILURES) + 1) + _epochs(observation), return_inverse=True)[1]
 
 
-def default_starts(background: SPIBackground, observation: Observation) -> np.ndarray:
-    """Where the level's bins begin unless the user says: see `SPIDataset.time_bins`."""
+def default_change_points(background: SPIBackground, observation: Observation) -> np.ndarray:
+    """The IJD at which the level's bins begin unless the user says: see `SPIDataset.time_bins`."""
     if background.level is None:
-        return np.ones(len(observation), dtype=bool)
+        return observation.ijd
     labels = np.column_stack([observation.pointings["revolution"], _epochs(observation)])
-    return np.append(True, np.diff(labels, axis=0).any(axis=1))
+    return observation.ijd[TimeBins.from_labels(labels).first]
 
 
 def _epochs(observation: Observation) -> np.ndarray:
@@ -182,7 +190,7 @@ def _epochs(observation: Observation) -> np.ndarray:
     return epochs
 
 
-def _checked_pattern(pattern: Any) -> str | PatternTable:
+def _checked_pattern(pattern: str | ArrayLike | Dataset) -> str | PatternTable:
     if isinstance(pattern, PatternTable):
         return pattern
     if isinstance(pattern, str):
@@ -219,12 +227,18 @@ def _measure(empty: Observation) -> PatternTable:
 
 def _given_rates(table: PatternTable, observation: Observation, channels: np.ndarray) -> np.ndarray:
     """The table's rates for each exposure and detector; zero for a detector that it lacks."""
-    rates: Any = table.rates[..., 0]
+    rates = table.rates[..., 0]
     if table.energy_edges is not None:
-        rates = sum(
-            table.rates[..., slice(*_edge_places(table.energy_edges, run, observation))].sum(axis=2)
-            for run in _runs(observation.energy_edges, channels)
-        )
+        rates = np.zeros(rates.shape)
+        for run in np.split(channels, np.flatnonzero(np.diff(channels) > 1) + 1):
+            band = observation.energy_edges[[run[0], run[-1] + 1]]
+            first, last = matching_edges(band, table.energy_edges)
+            if min(first, last) < 0:
+                raise ValueError(
+                    f"{observation.label}: the background pattern has no channels that add up to "
+                    f"{band[0]:g}-{band[1]:g} keV; bin the empty fields like the data"
+                )
+            rates += table.rates[..., first:last].sum(axis=2)
     rates = rates @ (table.detectors[:, None] == observation.detectors)  # type: ignore[index]
     if table.epochs is None:
         return np.broadcast_to(rates, observation.livetime.shape)
@@ -237,30 +251,16 @@ def _given_rates(table: PatternTable, observation: Observation, channels: np.nda
     return rates[np.searchsorted(table.epochs, epochs)]
 
 
-def _runs(edges: np.ndarray, channels: np.ndarray) -> list[np.ndarray]:
-    """The outer edges of each run of neighbouring channels."""
-    runs = np.split(channels, np.flatnonzero(np.diff(channels) > 1) + 1)
-    return [edges[[run[0], run[-1] + 1]] for run in runs]
-
-
-def _edge_places(edges: np.ndarray, band: np.ndarray, observation: Observation) -> np.ndarray:
-    matches = np.isclose(band[:, None], edges, rtol=1e-6, atol=0.005)
-    if not matches.any(axis=1).all():
-        raise ValueError(
-            f"{observation.label}: the background pattern has no channels that add up to "
-            f"{band[0]:g}-{band[1]:g} keV; bin the empty fields like the data"
-        )
-    return matches.argmax(axis=1)
-
-
-def _mean_rate(rates: Any, used: Any) -> np.ndarray:
+def _mean_rate(rates: np.ndarray, used: np.ndarray) -> np.ndarray:
     """The mean over the detectors that have a rate, shape (N, 1); zero if none has."""
     known = used & np.isfinite(rates) & (rates > 0)
     total = np.where(known, rates, 0.0).sum(axis=1, keepdims=True)
     return total / np.maximum(known.sum(axis=1, keepdims=True), 1)
 
 
-def _relative(rates: Any, mask: np.ndarray, observation: Observation, what: str) -> np.ndarray:
+def _relative(
+    rates: np.ndarray, mask: np.ndarray, observation: Observation, what: str
+) -> np.ndarray:
     """``rates`` over their mean in each exposure."""
     known = np.isfinite(rates) & (rates > 0)
     _refuse_gaps(mask & ~known, observation, what)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -11,19 +10,18 @@ from gammapy.modeling.models import SkyModel
 
 from ..core.counts.model import CountsModel
 from ..core.linear.design import Design
+from ..data.energy import to_kev
 from .background import SPIBackground, pattern_groups, unit_background
-from .evaluator import Column, Evaluator
+from .evaluator import Column
+from .exposures import Exposures
 from .sky_cells import point_direction
 
-__all__ = ["Band", "nearest_edges", "to_kev"]
+__all__ = ["Band", "nearest_edges"]
 
 
-def to_kev(energy: Any) -> np.ndarray:
-    """Energies, or an axis's edges, as floats in keV, which plain numbers are taken to be."""
-    return np.asarray(u.Quantity(getattr(energy, "edges", energy), "keV").value, dtype=float)
-
-
-def nearest_edges(edges: np.ndarray, energy_min: Any, energy_max: Any) -> np.ndarray:
+def nearest_edges(
+    edges: np.ndarray, energy_min: u.Quantity | None, energy_max: u.Quantity | None
+) -> np.ndarray:
     """The ``edges`` (keV) from the one nearest to one energy to that nearest to the other."""
     first, last = (
         default if energy is None else np.abs(np.log(edges / max(to_kev(energy), 1e-3))).argmin()
@@ -33,14 +31,17 @@ def nearest_edges(edges: np.ndarray, energy_min: Any, energy_max: Any) -> np.nda
 
 
 class Band:
-    """The channels between two channel edges (keV).
+    """The channels between two channel edges.
 
-    Channels that ``mask`` (N, D, C) leaves out altogether are left out of the counts and of the
+    Channels that the mask leaves out altogether are left out of the counts and of the
     response alike. A datum is used only if all the other channels have it.
     """
 
-    def __init__(self, evaluator: Evaluator, mask: np.ndarray, low: float, high: float) -> None:
-        self.evaluator, self.observation = evaluator, evaluator.observation
+    def __init__(
+        self, exposures: Exposures, energy_min: u.Quantity, energy_max: u.Quantity
+    ) -> None:
+        self.evaluator, self.observation = exposures.evaluator, exposures.observation
+        low, high, mask = float(to_kev(energy_min)), float(to_kev(energy_max)), exposures.mask
         first, last = self.observation.edge_indices([low, high])
         self.edges = self.observation.energy_edges[first : last + 1]
         self.used = np.asarray(mask[..., first:last].any(axis=(0, 1)))
@@ -70,4 +71,4 @@ class Band:
 
     def direction_columns(self, directions: np.ndarray) -> Iterator[Column]:
         """As a source's column, for points at these unit vectors with the default spectrum."""
-        return self.evaluator.trial_counts(directions, self.edges, self.used)
+        return self.evaluator.trial_counts(np.atleast_2d(directions), self.edges, self.used)

@@ -10,55 +10,57 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
+from astropy.time import Time
 from gammapy.data import GTI
 from gammapy.datasets import Dataset, Datasets
-from gammapy.maps import RegionGeom, RegionNDMap
+from gammapy.maps import Map, RegionGeom, RegionNDMap
 from gammapy.modeling.models import DatasetModels, SkyModel
+from gammapy.stats import FIT_STATISTICS_REGISTRY
+from gammapy.stats.fit_statistics import FitStatistic
 from gammapy.utils.random import get_random_state
 from gammapy.utils.scripts import make_name, make_path
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from ..core.counts.model import CountsModel
-from ..data.bin_rules import parse_time_bins
+from ..data.bin_rules import BinRule, parse_time_bins
+from ..data.energy import to_kev
 from ..data.names import match_name
 from ..data.observation import Observation
-from ..data.selection import check_option_names, select
+from ..data.selection import select
 from ..data.times import to_time
 from ..instrument import Response
-from ..io.calibration.read import read_response
-from ..io.osa.read import read_osa
-from . import plots, summary
+from ..io.calibration import read_response
+from ..io.osa import read_osa
+from ..io.selection import read_selection
+from . import plots
 from .background import SPIBackground, background_notes, bind
-from .bands import Band, nearest_edges, to_kev
+from .bands import Band, nearest_edges
 from .evaluator import Column, Evaluator
-from .exposures import (
-    Piece,
-    check_alike,
-    cut,
-    joined_bins,
-    joined_piece,
-    merged_models,
-    rebinned_mask,
-)
+from .exposures import Exposures
+from .field_model import FITTED, PROFILED, FieldModel, Models, sky_models
 from .maps import make_geom, make_gti, to_array
-from .stock_fit.cache import FitState, Messages
-from .stock_fit.likelihood import STAT_TYPE
-from .stock_fit.roles import FitHistory, not_replaced, sky_models
-from .storage import file_name, is_dataset_file, read_datasets, write_dataset
+from .stock_fit.cache import FitCache
+from .stock_fit.likelihood import FieldLikelihood
+from .storage import file_name, is_dataset_file, read_dataset, write_dataset
 
 __all__ = ["SPIDataset"]
 
 PathLike = str | os.PathLike[str]
 
+_STAT_TYPE = "spi-cstat"
+
 
 class SPIDataset(Dataset):
     """SPI's counts in each exposure, detector and channel, with a response and a background.
 
-    Make one with `read`. In Gammapy's own fits, a source of `models` follows its model if it
-    has a free parameter, if a fit has moved one, or if it is the only model. The fluxes of all
-    other sources and of the background are free in each channel and each of their `time_bins`,
-    and are profiled out.
+    Make one with `read`. In Gammapy's own fits, some of the `models` are fitted: see `roles`.
+    The fluxes of all other sources and of the background are free in each channel and each of
+    their `time_bins`, and are profiled out.
 
     Parameters
     ----------
@@ -85,23 +87,20 @@ class SPIDataset(Dataset):
         observation: Observation,
         *,
         response: Response | PathLike | None = None,
-        models: Any = None,
-        neighbours: Any = None,
+        models: Models = None,
+        neighbours: Models = None,
         background: SPIBackground | None = None,
         name: str | None = None,
-        mask_fit: Any = None,
+        mask_fit: Map | ArrayLike | None = None,
     ) -> None:
         if not isinstance(observation, Observation):
             raise TypeError("SPIDataset takes an Observation; to open a file, use SPIDataset.read")
-        # Its own name, then those of the datasets it was made from, whose models apply to it too.
-        self._names: tuple[str, ...] = (make_name(name),)
-        self._evaluator = Evaluator(observation, read_response(response))
+        self._exposures = Exposures(Evaluator(observation, read_response(response)))
         self.response.check(observation.ijd, observation.detectors)
-        self._fit = FitState(FitHistory([]), Messages())
-        self._piece: Piece | None = None
-        self.stat_type = STAT_TYPE
+        self._field, self._fit = FieldModel((make_name(name),)), FitCache()
+        self.stat_type = _STAT_TYPE
         self.meta_table = Table({"TELESCOP": ["INTEGRAL"], "INSTRUME": ["SPI"]})
-        self.models, self.neighbours, self.time_bins = models, neighbours, None
+        self.models, self.neighbours = models, neighbours
         self.background, self.mask_fit = background, mask_fit
 
     # Files
@@ -111,8 +110,8 @@ class SPIDataset(Dataset):
         cls,
         path: PathLike | Sequence[PathLike],
         *,
-        channel_edges: Any = None,
-        energy_edges: Any = None,
+        channel_edges: u.Quantity | ArrayLike | None = None,
+        energy_edges: u.Quantity | ArrayLike | None = None,
         response: Response | PathLike | None = None,
         background: SPIBackground | None = None,
         name: str | None = None,
@@ -134,22 +133,33 @@ class SPIDataset(Dataset):
         **selection
             As for `select`.
         """
-        check_option_names(selection)
+        selection = read_selection(selection)
         given = [path] if isinstance(path, str | os.PathLike) else list(path)
         paths = [make_path(each) for each in given]
-        channels = None if channel_edges is None else to_kev(channel_edges)
-        if any(map(is_dataset_file, paths)):
-            dataset = read_datasets(cls, paths, channels, response, background is None)
-            dataset = dataset if energy_edges is None else dataset.resample_energy(energy_edges)
-            dataset = dataset.select(**selection) if selection else dataset
-            dataset._names = (name or dataset.name, *dataset._names[1:])
-            dataset.background = background or dataset.background
-            return dataset
-        # The cuts come first: the response need only hold for what is left.
-        data = read_osa(paths, channel_edges=channels)
-        data = data if energy_edges is None else data.rebin(to_kev(energy_edges))
-        data = select(data, **selection) if selection else data
-        return cls(data, response=response, background=background, name=name)
+        if not (written := [each for each in paths if is_dataset_file(each)]):
+            # The cuts come first: the response need only hold for what is left.
+            data = read_osa(paths, channel_edges=channel_edges)
+            data = data if energy_edges is None else data.rebin(to_kev(energy_edges))
+            data = select(data, **selection) if selection else data
+            return cls(data, response=response, background=background, name=name)
+        response = None if response is None else read_response(response)
+        parts = []
+        for exposures, field in (read_dataset(each, response) for each in written):
+            parts.append(cls(exposures.observation, response=exposures.evaluator.response))
+            parts[-1]._exposures, parts[-1]._field = exposures, field
+            # A background that is given must fit the data as they are after the cuts.
+            parts[-1].background = None if background else field.background
+        if groups := [each for each in paths if each not in written]:
+            data = read_osa(groups, channel_edges=channel_edges)
+            parts.append(cls(data, response=parts[0].response, background=parts[0].background))
+        dataset = parts[0] if len(parts) == 1 else cls.join(parts)
+        dataset = dataset if energy_edges is None else dataset.resample_energy(energy_edges)
+        dataset = dataset.select(**selection) if selection else dataset
+        dataset._field = replace(
+            dataset._field, names=(name or dataset.name, *dataset._field.names[1:])
+        )
+        dataset.background = background or dataset.background
+        return dataset
 
     def write(self, filename: PathLike, overwrite: bool = False, checksum: bool = False) -> None:
         """Write a FITS file with all but the `models`, which Gammapy keeps in YAML.
@@ -162,15 +172,15 @@ class SPIDataset(Dataset):
         checksum : bool, optional
             Add checksums to the headers. Default is False.
         """
-        write_dataset(self, make_path(filename), overwrite, checksum)
+        write_dataset(self._exposures, self._field, make_path(filename), overwrite, checksum)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, str]:
         """The entry that `~gammapy.datasets.Datasets.write` puts in its YAML file."""
         return {"name": self.name, "type": self.tag, "filename": file_name(self.name)}
 
     @classmethod
     def from_dict(
-        cls, data: Mapping[str, Any], lazy: bool = False, cache: bool = True
+        cls, data: Mapping[str, str], lazy: bool = False, cache: bool = True
     ) -> SPIDataset:
         """Read the dataset of an entry in a YAML file; it is always loaded at once."""
         return cls.read(data["filename"], name=data["name"])
@@ -180,17 +190,17 @@ class SPIDataset(Dataset):
     @property
     def name(self) -> str:
         """The dataset's name."""
-        return self._names[0]
+        return self._field.names[0]
 
     @property
     def observation(self) -> Observation:
         """The counts and pointings as plain arrays."""
-        return self._evaluator.observation
+        return self._exposures.observation
 
     @property
     def response(self) -> Response:
         """The instrument's response; its ``description`` says which."""
-        return self._evaluator.response
+        return self._exposures.evaluator.response
 
     @property
     def pointings(self) -> Table:
@@ -210,22 +220,45 @@ class SPIDataset(Dataset):
     @property
     def background(self) -> SPIBackground:
         """How the background is modelled (`SPIBackground`)."""
-        return self._background
+        return self._field.background
 
     @background.setter
     def background(self, background: SPIBackground | None) -> None:
-        self._background = bind(background, self.observation)
-        self._fit = self._fit.emptied()
+        self._field = replace(self._field, background=bind(background, self.observation))
 
     @property
     def models(self) -> DatasetModels:
         """The sky models that apply to this dataset, or None."""
-        return self._models
+        return self._field.models
 
     @models.setter
-    def models(self, models: Any) -> None:
-        self._models = sky_models(models, self._names)
-        self._fit = FitState(FitHistory(self._models or ()), self._fit.messages)
+    def models(self, models: Models) -> None:
+        self._field = replace(self._field, models=sky_models(models, self._field.names))
+        self._fit = self._fit.restarted(self._field)
+
+    @property
+    def roles(self) -> Mapping[str, str]:
+        """For each of the `models`, whether it is ``"fitted"`` or ``"profiled"`` in a stock fit.
+
+        A fitted source follows its model; a profiled one has free fluxes. Assign a dict to set
+        the roles of some sources, in place of any set before. Each of the others is fitted if it
+        has a free parameter or is the only model, and also, with a warning, if a parameter moved
+        while it was free, since the `models` were last assigned.
+        """
+        fitted = self._fit.fitted(self._field)
+        roles = {model.name: FITTED if model in fitted else PROFILED for model in self.models or ()}
+        return MappingProxyType(roles)
+
+    @roles.setter
+    def roles(self, roles: Mapping[str, str] | None) -> None:
+        if not isinstance(roles, Mapping | None):
+            raise ValueError('roles must be a dict of "fitted" or "profiled" for source names')
+        names = [model.name for model in self.models or ()]
+        try:
+            named = {match_name(name, names): role for name, role in (roles or {}).items()}
+        except ValueError as error:
+            raise ValueError(f"roles are for the dataset's models: {error}") from None
+        self._field = replace(self._field, roles=named)
 
     @property
     def neighbours(self) -> DatasetModels:
@@ -234,39 +267,37 @@ class SPIDataset(Dataset):
         Their fluxes are always profiled out, and they add no parameter to a fit. One with the
         name or the position of a source in `models` gives way to it.
         """
-        return self._neighbours
+        return self._field.neighbours
 
     @neighbours.setter
-    def neighbours(self, models: Any) -> None:
-        self._neighbours = sky_models(models)
+    def neighbours(self, models: Models) -> None:
+        self._field = replace(self._field, neighbours=sky_models(models))
 
     @property
-    def time_bins(self) -> Mapping[str, Any]:
+    def time_bins(self) -> Mapping[str, str | Time]:
         """For source names and ``"background"``, when the profiled flux may change.
 
         Assign a `FieldResult`, or a dict of ``"constant"``, ``"exposure"``, a duration, a list
-        of change points, or time intervals. A source without an entry is constant, or follows
-        the shape of its temporal model. The background is free in each exposure, or in each
-        revolution if its level follows a tracer or a model.
+        of change points, or time intervals; an ISO date is in UTC, and a number an MJD in TT.
+        A source without an entry is constant, or follows the shape of its temporal model. The
+        background is free in each exposure, or each revolution if it follows a tracer or a model.
         """
-        bins = self._time_bins.items()
+        bins = self._field.time_bins.items()
         return MappingProxyType({k: v if isinstance(v, str) else to_time(v) for k, v in bins})
 
     @time_bins.setter
-    def time_bins(self, bins: Any) -> None:
-        self._time_bins = parse_time_bins(bins, self.observation)
-        self._fit = self._fit.emptied()
+    def time_bins(self, bins: Mapping[str, BinRule] | None) -> None:
+        self._field = replace(self._field, time_bins=parse_time_bins(bins, self.observation))
 
     @property
     def sources(self) -> list[SkyModel]:
         """The `models`, then the `neighbours` that none of them replaces."""
-        models = list(self.models or ())
-        return models + not_replaced(self.neighbours or (), models)
+        return [*(self.models or ()), *self._field.other_sources()]
 
     @property
     def sources_in_view(self) -> list[SkyModel]:
         """Those of the `sources` that some exposure sees."""
-        return [source for source in self.sources if self._evaluator.in_view(source)]
+        return [source for source in self.sources if self._exposures.evaluator.in_view(source)]
 
     # Maps
 
@@ -287,7 +318,8 @@ class SPIDataset(Dataset):
     @cached_property
     def gti(self) -> GTI:
         """The exposures' good time intervals, in TT."""
-        return make_gti(self.observation, self._piece.bounds if self._piece else (-np.inf, np.inf))
+        piece = self._exposures.piece
+        return make_gti(self.observation, piece.bounds if piece else (-np.inf, np.inf))
 
     @property
     def counts(self) -> RegionNDMap:
@@ -295,8 +327,9 @@ class SPIDataset(Dataset):
         return self._map(self.observation.counts, writeable=False)
 
     @counts.setter
-    def counts(self, counts: Any) -> None:
-        self._replace(counts=to_array(counts, self.data_shape[:3], "counts")[..., 0, 0])
+    def counts(self, counts: Map | ArrayLike) -> None:
+        values = to_array(counts, self.data_shape[:3], "counts")
+        self._exposures = self._exposures.with_counts(values)
 
     @property
     def mask_safe(self) -> RegionNDMap:
@@ -304,9 +337,10 @@ class SPIDataset(Dataset):
         return self._map(self.observation.valid, writeable=False)
 
     @mask_safe.setter
-    def mask_safe(self, mask: Any) -> None:
-        kept = to_array(mask, self.data_shape[:3], "mask_safe")[..., 0, 0].astype(bool)
-        self._replace(valid=self.observation.valid & kept)
+    def mask_safe(self, mask: Map | ArrayLike) -> None:
+        kept = to_array(mask, self.data_shape[:3], "mask_safe").astype(bool)
+        data = self.observation
+        self._exposures = self._exposures.with_counts(data.counts, data.valid & kept)
 
     @property
     def mask_fit(self) -> RegionNDMap | None:
@@ -315,47 +349,42 @@ class SPIDataset(Dataset):
         Assign a map, such as ``dataset.counts.geom.energy_mask(...)``, or an array that
         broadcasts to (exposure, detector, channel).
         """
-        return None if self._mask_fit is None else self._map(self._mask_fit)
+        mask = self._exposures.mask_fit
+        return None if mask is None else self._map(mask)
 
     @mask_fit.setter
-    def mask_fit(self, mask: Any) -> None:
+    def mask_fit(self, mask: Map | ArrayLike | None) -> None:
         if mask is not None:
-            mask = to_array(mask, self.data_shape[:3], "mask_fit")[..., 0, 0].astype(bool)
-        self._mask_fit = mask
+            mask = to_array(mask, self.data_shape[:3], "mask_fit").astype(bool)
+        self._exposures = replace(self._exposures, mask_fit=mask)
 
     @property
     def mask(self) -> RegionNDMap:
         """The data in use: both masks together."""
-        return self._map(self._mask, writeable=False)
-
-    @property
-    def _mask(self) -> np.ndarray:
-        valid = self.observation.valid
-        return valid if self._mask_fit is None else valid & self._mask_fit
-
-    def _replace(self, **arrays: np.ndarray) -> None:
-        self._evaluator = self._evaluator.on_channels(replace(self.observation, **arrays))  # type: ignore[arg-type]
-        self._fit = self._fit.emptied()
+        return self._map(self._exposures.mask, writeable=False)
 
     # Predictions
 
+    def _likelihood(self, fitted: list[SkyModel] | None = None) -> FieldLikelihood:
+        return self._fit.likelihood(self._exposures, self._field, fitted)
+
     def npred(self) -> RegionNDMap:
         """Predicted counts, with all that is profiled at its best; zero outside the `mask`."""
-        return self._map(self._fit.likelihood(self).npred())
+        return self._map(self._likelihood().npred())
 
     def npred_background(self) -> RegionNDMap:
         """The part of `npred` that is profiled: the background and the sources not fitted."""
-        likelihood = self._fit.likelihood(self)
-        return self._map(likelihood.npred() - likelihood.signal() * self._mask)
+        likelihood = self._likelihood()
+        return self._map(likelihood.npred() - likelihood.signal() * self._exposures.mask)
 
     def npred_signal(self, model_names: Sequence[str] | None = None) -> RegionNDMap:
         """The counts that the named `models`, by default all, predict as they stand."""
         models = {model.name: model for model in self.models or ()}
         names = [model_names] if isinstance(model_names, str) else model_names
         chosen = models if names is None else [match_name(name, models) for name in names]
-        return self._map(self._evaluator.total_counts(models[name] for name in chosen))
+        return self._map(self._exposures.evaluator.total_counts(models[name] for name in chosen))
 
-    def fake(self, random_state: Any = "random-seed") -> None:
+    def fake(self, random_state: int | str | np.random.RandomState = "random-seed") -> None:
         """Replace the counts by a Poisson draw.
 
         All `models` are simulated as they stand; the background and the `neighbours` as fitted
@@ -366,55 +395,44 @@ class SPIDataset(Dataset):
         random_state : int, str or `~numpy.random.RandomState`, optional
             As for `~gammapy.utils.random.get_random_state`.
         """
-        models = [model for model in self.models or () if self._evaluator.in_view(model)]
-        counts = get_random_state(random_state).poisson(
-            self._fit.likelihood(self, models).expected()
-        )
-        self._replace(counts=np.where(self._mask, counts, self.observation.counts))
+        models = [model for model in self.models or () if self._exposures.evaluator.in_view(model)]
+        counts = get_random_state(random_state).poisson(self._likelihood(models).expected())
+        self.counts = np.where(self._exposures.mask, counts, self.observation.counts)
 
     def _to_asimov_dataset(self) -> Self:
-        asimov = self._derive()
-        asimov._replace(counts=self._fit.likelihood(self).expected())
-        return asimov
+        return self._derive(self._exposures.with_counts(self._likelihood().expected()))
 
-    def counts_model(self, energy_min: Any, energy_max: Any) -> CountsModel:
+    def counts_model(self, energy_min: u.Quantity, energy_max: u.Quantity) -> CountsModel:
         """One band as plain arrays, with a column for each of the `sources_in_view`.
 
         A column holds the counts for one photon/cm2/s in the band, under the shape of that
         source's spectrum. The background is that of one count/s in each detector.
         """
-        return self._band(energy_min, energy_max).counts_model(
-            self.sources_in_view, self.background
-        )
+        band = Band(self._exposures, energy_min, energy_max)
+        return band.counts_model(self.sources_in_view, self.background)
 
     def direction_columns(
-        self, directions: np.ndarray, energy_min: Any, energy_max: Any
+        self, directions: np.ndarray, energy_min: u.Quantity, energy_max: u.Quantity
     ) -> Iterator[Column]:
         """Columns as in `counts_model` for trial points, given as unit vectors of shape (n, 3)."""
-        return self._band(energy_min, energy_max).direction_columns(np.atleast_2d(directions))
-
-    def _band(self, energy_min: Any, energy_max: Any) -> Band:
-        return Band(
-            self._evaluator, self._mask, float(to_kev(energy_min)), float(to_kev(energy_max))
-        )
+        return Band(self._exposures, energy_min, energy_max).direction_columns(directions)
 
     # New datasets from this one. They share its model objects.
 
-    def _derive(self, evaluator: Evaluator | None = None, name: str | None = None) -> Self:
+    def _derive(self, exposures: Exposures, name: str | None = None) -> Self:
         new = copy.copy(self)
-        new._fit, new.mask_fit = self._fit.emptied(), self._mask_fit if evaluator is None else None
+        new._exposures, new._fit = exposures, self._fit.emptied()
         if name not in (None, self.name):
-            new._names = (str(name), *self._names)
-        if evaluator is not None:
-            new._evaluator = evaluator
-            for cached in ("_geom", "gti"):
-                new.__dict__.pop(cached, None)
+            new._field = replace(self._field, names=(str(name), *self._field.names))
+        for cached in ("_geom", "gti"):
+            new.__dict__.pop(cached, None)
         return new
 
     def copy(self, name: str | None = None) -> Self:
         """A deep copy with a new name and, as everywhere in Gammapy, without `models`."""
-        new = self._derive()
-        new._names, new.models = (make_name(name),), None
+        new = copy.copy(self)
+        new._field = replace(self._field, names=(make_name(name),))
+        new.models = None
         return copy.deepcopy(new)
 
     def select(self, *, name: str | None = None, **selection: Any) -> Self:
@@ -426,29 +444,23 @@ class SPIDataset(Dataset):
             Default is this dataset's.
         **selection
             Any of ``time_min``, ``time_max``, ``revolutions``, ``include``, ``exclude``,
-            ``detectors``, ``region``, ``orbit_margins`` and ``max_background``.
+            ``detectors``, ``region``, ``orbit_margins`` and ``max_background``. An ISO date is
+            in UTC, and a number an MJD in TT.
         """
-        check_option_names(selection)
-        old, kept = self.observation, select(self.observation, **selection)
-        new = self._derive(Evaluator(kept, self.response), name)
-        new._piece = None
-        if self._mask_fit is not None:
-            rows = np.isin(old.pointings["tstart"], kept.pointings["tstart"])
-            new.mask_fit = self._mask_fit[rows][:, np.isin(old.detectors, kept.detectors)]
-        return new
+        kept = select(self.observation, **read_selection(selection))
+        return self._derive(self._exposures.subset(kept), name)
 
-    def resample_energy(self, energy_edges: Any, *, name: str | None = None) -> Self:
+    def resample_energy(
+        self, energy_edges: u.Quantity | ArrayLike, *, name: str | None = None
+    ) -> Self:
         """A dataset with the channels summed into bands, whose edges must be channel edges."""
-        edges, old = to_kev(energy_edges), self.observation
-        new = self._derive(self._evaluator.on_channels(old.rebin(edges)), name)
-        if self._mask_fit is not None:
-            new.mask_fit = rebinned_mask(self._mask_fit, old, edges)
-        if self._piece is not None:
-            new._piece = self._piece.rebin(edges)
-        return new
+        return self._derive(self._exposures.rebin(to_kev(energy_edges)), name)
 
     def slice_by_energy(
-        self, energy_min: Any = None, energy_max: Any = None, name: str | None = None
+        self,
+        energy_min: u.Quantity | None = None,
+        energy_max: u.Quantity | None = None,
+        name: str | None = None,
     ) -> Self:
         """A dataset of the channels between the edges nearest to these, with a new name."""
         edges = nearest_edges(self.observation.energy_edges, energy_min, energy_max)
@@ -458,11 +470,11 @@ class SPIDataset(Dataset):
 
     def to_image(self, name: str | None = None) -> Self:
         """A dataset of one band, from the first channel in the `mask` to the last."""
-        channels = np.flatnonzero(self._mask.any(axis=(0, 1)))
+        channels = np.flatnonzero(self._exposures.mask.any(axis=(0, 1)))
         span = [channels[0], channels[-1] + 1] if channels.size else [0, -1]
         return self.resample_energy(self.observation.energy_edges[span], name=name)
 
-    def split_by_time(self, time_intervals: Any) -> Datasets:
+    def split_by_time(self, time_intervals: BinRule) -> Datasets:
         """One dataset for each interval, for `~gammapy.estimators.LightCurveEstimator`.
 
         Each piece still fits the background's pattern and the other sources to all the data, so
@@ -475,17 +487,8 @@ class SPIDataset(Dataset):
             Pairs of times, edges, a GTI, a light curve (for its bins) or a duration. An exposure
             goes to the interval that holds its middle. Intervals without one give no dataset.
         """
-        whole, mask, rows = self._evaluator, self._mask, np.arange(len(self.observation))
-        if self._piece is not None:
-            (whole, mask), rows = (
-                self._piece.with_own_data(self.observation, mask),
-                self._piece.rows,
-            )
-        pieces = []
-        for index, (own, piece) in enumerate(cut(whole, mask.copy(), rows, time_intervals)):
-            pieces.append(self._derive(Evaluator(own, self.response), f"{self.name}-{index}"))
-            pieces[-1]._piece = piece
-            pieces[-1].mask_fit = None if self._mask_fit is None else mask[piece.rows]
+        parts = enumerate(self._exposures.split(time_intervals))
+        pieces = [self._derive(part, f"{self.name}-{index}") for index, part in parts]
         if not pieces:
             raise ValueError(f"dataset {self.name!r}: no exposure lies in the time intervals")
         return Datasets(pieces)
@@ -498,18 +501,21 @@ class SPIDataset(Dataset):
         are dropped.
         """
         parts = list(datasets)
-        first = check_alike(parts, SPIDataset)
-        observation = Observation.join([replace(p.observation, valid=p._mask) for p in parts])
-        new = first._derive(Evaluator(observation, first.response))
-        new._names = tuple(
-            dict.fromkeys([name or first.name, *(n for p in parts for n in p._names)])
-        )
-        new._piece = joined_piece([part._piece for part in parts], observation)
-        new._time_bins = joined_bins([part._time_bins for part in parts])
-        new.background = first.background
-        for kind in ("models", "neighbours"):
-            if given := [getattr(p, kind) for p in parts if getattr(p, kind) is not None]:
-                setattr(new, kind, merged_models(given))
+        if not parts:
+            raise ValueError("no dataset to join")
+        first = parts[0]
+        for part in parts:
+            if not isinstance(part, SPIDataset):
+                raise ValueError(f"dataset {part.name!r} is not an SPIDataset")
+            same_response = part.response.to_dict() == first.response.to_dict()
+            if not same_response or part.background != first.background:
+                raise ValueError(
+                    f"datasets {first.name!r} and {part.name!r} differ in response or background"
+                )
+        new = first._derive(Exposures.join([part._exposures for part in parts]))
+        new._field = FieldModel.join([part._field for part in parts], name or first.name)
+        # Assigning checks the background against the joined data, and begins a new fit history.
+        new.background, new.models = new.background, new.models
         return new
 
     def stack(self, other: SPIDataset, nan_to_num: bool = True) -> None:
@@ -520,26 +526,77 @@ class SPIDataset(Dataset):
         """A dataset without the data outside the `mask_fit`."""
         return self.join([self], name=name)
 
-    # Summaries
+    # Summaries. Those in numbers need no fit, so they are quick at any size.
 
-    def info_dict(self) -> dict[str, Any]:
+    def info_dict(self) -> dict[str, object]:
         """Totals within the `mask`, for `~gammapy.datasets.Datasets.info_table`."""
-        return summary.info_dict(self)
+        data, mask = self.observation, self._exposures.mask
+        live = mask.any(axis=2)
+        livetime = ((data.livetime * live).sum(axis=1) / np.maximum(live.sum(axis=1), 1)).sum()
+        return {
+            "name": self.name,
+            "n_exposures": len(data),
+            "counts": data.counts[mask].sum(),
+            "npred_signal": self._exposures.evaluator.total_counts(self.models or ())[mask].sum(),
+            "livetime": livetime * u.s,
+            "ontime": (np.sum(data.pointings["tstop"] - data.pointings["tstart"]) * u.d).to("s"),
+            "n_bins": mask.size,
+            "n_fit_bins": int(mask.sum()),
+            "stat_type": self.stat_type,
+        }
 
     def __str__(self) -> str:
-        return summary.describe(self)
+        data, start, stop = self.observation, self.gti.time_start[0], self.gti.time_stop[-1]
+        edges = data.energy_edges
+        lines = {
+            "Name": self.name,
+            "Exposures": f"{len(data)} ({len(data.dropped)} dropped)",
+            "Time": f"MJD {start.mjd:.3f}-{stop.mjd:.3f} (TT)",
+            "Detectors": len(data.detectors),
+            "Channels": f"{len(edges) - 1} over {edges[0]:g}-{edges[-1]:g} keV",
+            "Response": self.response.description,
+            "Background": self.background.description,
+            "Models": len(self.models or ()),
+            "Neighbours": len(self.neighbours or ()),
+        }
+        body = "".join(f"  {key:<10} : {value}\n" for key, value in lines.items())
+        return f"{self.tag}\n{'-' * len(self.tag)}\n\n{body}"
 
-    def peek(self, figsize: tuple[float, float] = (11, 7)) -> Any:
+    def peek(self, figsize: tuple[float, float] = (11, 7)) -> Figure:
         """Plot rates against exposure and energy, and both kinds of residuals; give the figure."""
-        return plots.peek(self, figsize)
+        return plots.peek(self._exposures, self._likelihood(), self.name, figsize)
 
-    def plot_residuals(self, ax: Any = None, **kwargs: Any) -> Any:
+    def plot_residuals(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
         """Show the residuals of each exposure and detector, in sigmas; options go to ``imshow``."""
-        return plots.plot_residuals(self, ax, **kwargs)
+        return plots.plot_residuals(self._exposures, self._likelihood().npred(), ax, **kwargs)
 
-    def plot_residuals_spectral(self, ax: Any = None, **kwargs: Any) -> Any:
+    def plot_residuals_spectral(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
         """Plot how much more flux than the fitted models each channel asks for, as a fraction.
 
         The errors include all that is profiled. Options go to ``errorbar``.
         """
-        return plots.plot_residuals_spectral(self, ax, **kwargs)
+        likelihood = self._likelihood()
+        if not likelihood.fitted:
+            raise ValueError(f"dataset {self.name!r}: no source is fitted; free one's parameters")
+        return plots.plot_residuals_spectral(likelihood, ax, **kwargs)
+
+
+class ProfiledCashStatistic(FitStatistic):
+    """Cash's statistic of an `SPIDataset`, with the background and other sources profiled out.
+
+    It is counted from that of a model equal to the counts, so a good fit has about one for each
+    degree of freedom. The plain sum, 1e9 or more, would cost Minuit its precision.
+    """
+
+    @classmethod
+    def stat_sum_dataset(cls, dataset: SPIDataset) -> float:
+        """The summed statistic."""
+        return dataset._fit.stat_sum(dataset._exposures, dataset._field)
+
+    @classmethod
+    def stat_array_dataset(cls, dataset: SPIDataset) -> np.ndarray:
+        """The statistic of each datum; zero where masked."""
+        return dataset._likelihood().stat_array()[..., None, None]
+
+
+FIT_STATISTICS_REGISTRY[_STAT_TYPE] = ProfiledCashStatistic

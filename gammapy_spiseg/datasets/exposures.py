@@ -1,130 +1,123 @@
-"""Cutting a dataset in time, and putting datasets together."""
+"""A dataset's counts with their response and mask; selecting, cutting and joining them."""
 
 from __future__ import annotations
 
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from gammapy.modeling.models import SkyModel
 
-from ..data.bin_rules import TimeBins, regular_intervals, to_duration, to_intervals
+from ..data.bin_rules import BinRule, regular_intervals, to_duration, to_intervals
 from ..data.observation import Observation, dropped_table
 from .evaluator import Evaluator
 
-__all__ = [
-    "Piece",
-    "check_alike",
-    "cut",
-    "joined_bins",
-    "joined_piece",
-    "merged_models",
-    "rebinned_mask",
-]
+__all__ = ["Exposures", "Piece"]
 
 
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """Where a piece lies in the dataset that it was cut from.
+class Piece(NamedTuple):
+    """Where some exposures lie in the data that they were cut from.
 
     A few exposures cannot fix the detector pattern and the neighbours, so a piece's likelihood
     is that of all the data, with the fitted sources free outside the piece.
     """
 
-    whole: Evaluator
-    mask: np.ndarray  # of the whole, (N, D, C)
-    rows: np.ndarray  # the piece's exposures
+    whole: Exposures
+    rows: np.ndarray  # the piece's exposures in the whole
     bounds: np.ndarray  # its interval, IJD
     cuts: np.ndarray  # the edges of all the pieces, IJD
     family: str  # shared by the pieces of one split
 
-    def with_own_data(self, own: Observation, mask: np.ndarray) -> tuple[Evaluator, np.ndarray]:
-        """The whole and its mask, with the piece's present counts and mask in their place."""
-        data = self.whole.observation
-        counts, valid, used = data.counts.copy(), data.valid.copy(), self.mask.copy()
-        counts[self.rows], valid[self.rows], used[self.rows] = own.counts, own.valid, mask
-        return self.whole.on_channels(replace(data, counts=counts, valid=valid)), used
 
-    def rebin(self, edges: np.ndarray) -> Piece:
-        """The same for other channels."""
-        data = self.whole.observation
-        mask = rebinned_mask(self.mask, data, edges)
-        return replace(self, whole=self.whole.on_channels(data.rebin(edges)), mask=mask)
+@dataclass(frozen=True, eq=False)
+class Exposures:
+    """The data of a dataset. ``mask_fit``, (N, D, C), is False for those to leave out of fits."""
 
+    evaluator: Evaluator
+    mask_fit: np.ndarray | None = None
+    piece: Piece | None = None
 
-def cut(
-    whole: Evaluator, mask: np.ndarray, rows: np.ndarray, intervals: Any
-) -> Iterator[tuple[Observation, Piece]]:
-    """A piece for each interval that holds the middle of one of the exposures ``rows``."""
-    data, what = whole.observation, "time_intervals"
-    if isinstance(intervals, str) and intervals == "exposure":
-        bounds = np.column_stack([data.pointings["tstart"], data.pointings["tstop"]])
-    elif (duration := to_duration(intervals, what)) is not None:
-        bounds = regular_intervals(duration, data)
-    else:
-        bounds = to_intervals(intervals, what)
-    cuts, family = np.unique(bounds), uuid.uuid4().hex
-    plain = replace(data, dropped=dropped_table())
-    for interval, (first, last) in zip(
-        bounds, np.searchsorted(data.ijd[rows], bounds), strict=True
-    ):
-        if last > first:
-            own = rows[first:last]
-            yield plain.take(own), Piece(whole, mask, own, interval, cuts, family)
+    @property
+    def observation(self) -> Observation:
+        """The counts and pointings."""
+        return self.evaluator.observation
 
+    @property
+    def mask(self) -> np.ndarray:
+        """The data in use, shape (N, D, C)."""
+        valid = self.observation.valid
+        return valid if self.mask_fit is None else valid & self.mask_fit
 
-def rebinned_mask(mask: np.ndarray, observation: Observation, edges: np.ndarray) -> np.ndarray:
-    """True for the bands all of whose channels are in ``mask``."""
-    indices = observation.edge_indices(edges)
-    return np.logical_and.reduceat(mask[..., : indices[-1]], indices[:-1], axis=2)
+    @property
+    def rows(self) -> np.ndarray:
+        """Where these exposures are in `whole`."""
+        return self.piece.rows if self.piece else np.arange(len(self.observation))
 
+    def whole(self) -> Exposures:
+        """All the data that the likelihood rests on, with a piece's present counts and mask."""
+        if self.piece is None:
+            return self
+        whole, own, rows = self.piece.whole, self.observation, self.piece.rows
+        counts, valid = whole.observation.counts.copy(), whole.observation.valid.copy()
+        mask = whole.mask.copy()
+        counts[rows], valid[rows], mask[rows] = own.counts, own.valid, self.mask
+        return Exposures(whole.with_counts(counts, valid).evaluator, mask)
 
-def check_alike(parts: Sequence[Any], kind: type) -> Any:
-    """Refuse datasets that cannot be joined; return the first."""
-    if not parts:
-        raise ValueError("no dataset to join")
-    if strangers := [part for part in parts if not isinstance(part, kind)]:
-        raise ValueError(f"dataset {strangers[0].name!r} is not an {kind.__name__}")
-    first = parts[0]
-    for part in parts[1:]:
-        if (
-            part.response.to_dict() != first.response.to_dict()
-            or part.background != first.background
-        ):
-            raise ValueError(
-                f"datasets {first.name!r} and {part.name!r} differ in response or background"
-            )
-    return first
+    def with_counts(self, counts: np.ndarray, valid: np.ndarray | None = None) -> Exposures:
+        """The same exposures with other counts, and perhaps another ``valid``."""
+        valid = self.observation.valid if valid is None else valid
+        data = replace(self.observation, counts=counts, valid=valid)
+        return replace(self, evaluator=self.evaluator.on_channels(data))
 
+    def subset(self, kept: Observation) -> Exposures:
+        """The pointings and detectors that a selection has ``kept``."""
+        old, mask = self.observation, self.mask_fit
+        if mask is not None:
+            rows = np.isin(old.pointings["tstart"], kept.pointings["tstart"])
+            mask = mask[rows][:, np.isin(old.detectors, kept.detectors)]
+        return Exposures(Evaluator(kept, self.evaluator.response), mask)
 
-def joined_bins(parts: Sequence[TimeBins]) -> TimeBins:
-    """Bins that begin wherever one does in any of the parts."""
-    joined: TimeBins = {}
-    for name in dict.fromkeys(name for part in parts for name in part):
-        bins = [part[name] for part in parts if name in part]
-        by_exposure = any(isinstance(each, str) for each in bins)
-        joined[name] = "exposure" if by_exposure else np.unique(np.concatenate(bins))
-    return joined
+    def rebin(self, edges: np.ndarray) -> Exposures:
+        """Sum the channels into bands (edges in keV); one masked channel masks its band."""
+        data, mask = self.observation, self.mask_fit
+        if mask is not None:
+            indices = data.edge_indices(edges)
+            mask = np.logical_and.reduceat(mask[..., : indices[-1]], indices[:-1], axis=2)
+        piece = self.piece and self.piece._replace(whole=self.piece.whole.rebin(edges))
+        return Exposures(self.evaluator.on_channels(data.rebin(edges)), mask, piece)
 
+    def split(self, intervals: BinRule) -> Iterator[Exposures]:
+        """A piece for each interval that holds the middle of an exposure."""
+        whole = self.whole()
+        data, mask, what = whole.observation, whole.mask.copy(), "time_intervals"
+        if isinstance(intervals, str) and intervals == "exposure":
+            bounds = np.column_stack([data.pointings["tstart"], data.pointings["tstop"]])
+        elif (duration := to_duration(intervals, what)) is not None:
+            bounds = regular_intervals(duration, data)
+        else:
+            bounds = to_intervals(intervals, what)
+        whole, plain = Exposures(whole.evaluator, mask), replace(data, dropped=dropped_table())
+        cuts, family, own = np.unique(bounds), uuid.uuid4().hex, self.rows
+        for interval, span in zip(bounds, np.searchsorted(data.ijd[own], bounds), strict=True):
+            if (rows := own[slice(*span)]).size:
+                yield Exposures(
+                    Evaluator(plain.take(rows), self.evaluator.response),
+                    None if self.mask_fit is None else mask[rows],
+                    Piece(whole, rows, interval, cuts, family),
+                )
 
-def joined_piece(parts: Sequence[Piece | None], observation: Observation) -> Piece | None:
-    """The place of ``observation``, which joins the parts, if they all come from one split."""
-    pieces = [part for part in parts if part is not None]
-    if len(pieces) < len(parts) or len({piece.family for piece in pieces}) > 1:
-        return None
-    first, bounds = pieces[0], np.concatenate([piece.bounds for piece in pieces])
-    if not np.array_equal(first.whole.observation.energy_edges, observation.energy_edges):
-        first = first.rebin(observation.energy_edges)
-    rows = np.unique(np.concatenate([piece.rows for piece in pieces]))
-    return replace(first, rows=rows, bounds=np.array([bounds.min(), bounds.max()]))
-
-
-def merged_models(parts: Sequence[Sequence[SkyModel]]) -> list[SkyModel]:
-    """Each name's first model."""
-    merged: dict[str, SkyModel] = {}
-    for models in {id(part): part for part in parts}.values():
-        for model in models:
-            merged.setdefault(model.name, model)
-    return list(merged.values())
+    @classmethod
+    def join(cls, parts: Sequence[Exposures]) -> Exposures:
+        """The parts' data in use, in time order. Pieces of one split join into a piece."""
+        data = Observation.join([replace(part.observation, valid=part.mask) for part in parts])
+        evaluator = Evaluator(data, parts[0].evaluator.response)
+        pieces = [part.piece for part in parts if part.piece]
+        if len(pieces) < len(parts) or len({piece.family for piece in pieces}) > 1:
+            return cls(evaluator)
+        whole, bounds = pieces[0].whole, np.concatenate([piece.bounds for piece in pieces])
+        if not np.array_equal(whole.observation.energy_edges, data.energy_edges):
+            whole = whole.rebin(data.energy_edges)
+        rows = np.unique(np.concatenate([piece.rows for piece in pieces]))
+        span = np.array([bounds.min(), bounds.max()])
+        return cls(evaluator, None, pieces[0]._replace(whole=whole, rows=rows, bounds=span))

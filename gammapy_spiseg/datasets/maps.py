@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from gammapy.data import GTI
 from gammapy.maps import LabelMapAxis, Map, MapAxis, RegionGeom
+from numpy.typing import ArrayLike
 
 from ..data.observation import Observation
 from ..data.times import to_time
@@ -19,7 +18,7 @@ __all__ = ["make_geom", "make_gti", "to_array"]
 def make_geom(observation: Observation) -> RegionGeom:
     """Axes of energy, detector and exposure, so that data are (N, D, C, 1, 1)."""
     energy = MapAxis.from_energy_edges(observation.energy_edges * u.keV)
-    # Gammapy's come back from logarithms, and a mask from 50 keV would miss one of 49.999... keV.
+    # Gammapy gets its edges back from logarithms, and a mask from 50 keV would miss 49.999... keV.
     energy.edges = observation.energy_edges * u.keV
     axes = [
         energy,
@@ -29,14 +28,14 @@ def make_geom(observation: Observation) -> RegionGeom:
     return RegionGeom(None, axes=axes)
 
 
-def make_gti(observation: Observation, bounds: Any = (-np.inf, np.inf)) -> GTI:
+def make_gti(observation: Observation, bounds: np.ndarray | tuple[float, float]) -> GTI:
     """One interval for each exposure, cut to ``bounds`` (IJD)."""
     start, stop = (np.clip(observation.pointings[key].data, *bounds) for key in ("tstart", "tstop"))
     return GTI(Table({"START": to_time(start), "STOP": to_time(stop)}), reference_time=to_time(0.0))
 
 
-def to_array(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
-    """A map or an array, spread to ``shape`` (N, D, C) and given two last axes of one."""
+def to_array(values: Map | ArrayLike, shape: tuple[int, ...], what: str) -> np.ndarray:
+    """A map or an array, spread to ``shape`` (N, D, C), as a new array."""
     array = np.asarray(values.data if isinstance(values, Map) else values)
     given = array.shape
     if array.ndim > 2 and given[-2:] == (1, 1) and (array.ndim == 5 or isinstance(values, Map)):
@@ -52,4 +51,4 @@ def to_array(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
             f"{what} has the shape {given}, which does not fit {shape} (exposure, detector, "
             "channel); give three axes, of length one where all are alike"
         )
-    return np.broadcast_to(array, shape)[..., None, None].copy()
+    return np.broadcast_to(array, shape).copy()

@@ -2,45 +2,40 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from .dataset import SPIDataset
+from .exposures import Exposures
+from .stock_fit.likelihood import FieldLikelihood
 
 __all__ = ["peek", "plot_residuals", "plot_residuals_spectral"]
 
 
-def plot_residuals(dataset: SPIDataset, ax: Axes | None, **kwargs: Any) -> Axes:
-    """See `SPIDataset.plot_residuals`."""
+def plot_residuals(data: Exposures, npred: np.ndarray, ax: Axes | None, **kwargs: Any) -> Axes:
+    """An image of the residuals from ``npred`` (N, D, C), by exposure and detector."""
     ax = plt.gca() if ax is None else ax
-    counts = (dataset.observation.counts * dataset._mask).sum(axis=2)
-    npred = dataset.npred().data[..., 0, 0].sum(axis=2)
+    counts, npred = (data.observation.counts * data.mask).sum(axis=2), npred.sum(axis=2)
     pulls = (counts - npred) / np.sqrt(np.where(npred > 0, npred, np.nan))
     style = {"cmap": "RdBu_r", "vmin": -5, "vmax": 5, "aspect": "auto", "origin": "lower"}
     image = ax.imshow(pulls.T, **{**style, "interpolation": "nearest", **kwargs})
     ax.figure.colorbar(image, ax=ax, label=r"(counts $-$ model) / $\sqrt{\mathrm{model}}$")
-    detectors = dataset.observation.detectors
+    detectors = data.observation.detectors
     ticks = np.arange(len(detectors))[:: -(-len(detectors) // 10)]
     ax.set_yticks(ticks, detectors[ticks])
     ax.set(xlabel="Exposure", ylabel="Detector", facecolor="0.8")
     return ax
 
 
-def plot_residuals_spectral(dataset: SPIDataset, ax: Axes | None, **kwargs: Any) -> Axes:
-    """See `SPIDataset.plot_residuals_spectral`."""
-    likelihood = dataset._fit.likelihood(dataset)
-    if not likelihood.fitted:
-        raise ValueError(f"dataset {dataset.name!r}: no source is fitted; free one's parameters")
+def plot_residuals_spectral(likelihood: FieldLikelihood, ax: Axes | None, **kwargs: Any) -> Axes:
+    """The flux that each channel asks for beyond the fitted sources' models, as a fraction."""
     ax = plt.gca() if ax is None else ax
     excess, error = likelihood.excess().T
-    centre, width = _channels(dataset)
+    centre, width = _channels(likelihood)
     ax.errorbar(centre, excess, error, width, **{"fmt": "o", **kwargs})
     ax.axhline(0, color="0.5", linewidth=1)
     ax.set_ylabel(r"(source counts $-$ model) / model")
@@ -48,18 +43,19 @@ def plot_residuals_spectral(dataset: SPIDataset, ax: Axes | None, **kwargs: Any)
     return ax
 
 
-def peek(dataset: SPIDataset, figsize: tuple[float, float]) -> Figure:
-    """See `SPIDataset.peek`."""
+def peek(
+    exposures: Exposures, likelihood: FieldLikelihood, title: str, figsize: tuple[float, float]
+) -> Figure:
+    """Rates against exposure and against energy, and both kinds of residuals."""
     figure, axes = plt.subplots(2, 2, figsize=figsize, layout="constrained")
-    figure.suptitle(dataset.name, parse_math=False)
+    figure.suptitle(title, parse_math=False)
     by_time, by_energy, residuals, spectral = axes.ravel()
-    likelihood = dataset._fit.likelihood(dataset)
-    data, mask = dataset.observation, dataset._mask
+    data, mask = exposures.observation, exposures.mask
     seconds = data.livetime[..., None] * mask
     curves = {"counts": data.counts, "model": likelihood.npred()}
     if likelihood.fitted:
         curves["fitted sources"] = likelihood.signal()
-    centre, width = _channels(dataset)
+    centre, width = _channels(likelihood)
     for (label, counts), style in zip(curves.items(), ("k.", "C0-", "C1-"), strict=False):
         by_time.plot(np.nansum(_rate(counts * mask, seconds, 1), axis=1), style, label=label)
         spectrum = _rate(counts * mask, seconds, (0, 1)) / width.sum(axis=0)
@@ -69,22 +65,22 @@ def peek(dataset: SPIDataset, figsize: tuple[float, float]) -> Figure:
     by_time.legend()
     by_energy.set(yscale="log", ylabel="Counts / s / keV / detector")
     _energy_axis(by_energy)
-    plot_residuals(dataset, residuals)
+    plot_residuals(exposures, curves["model"], residuals)
     if likelihood.fitted:
-        plot_residuals_spectral(dataset, spectral)
+        plot_residuals_spectral(likelihood, spectral)
     else:
         spectral.remove()
     return figure
 
 
-def _rate(counts: np.ndarray, seconds: np.ndarray, axis: Any) -> np.ndarray:
+def _rate(counts: np.ndarray, seconds: np.ndarray, axis: int | tuple[int, int]) -> np.ndarray:
     total = seconds.sum(axis=axis)
     return counts.sum(axis=axis) / np.where(total > 0, total, np.nan)
 
 
-def _channels(dataset: SPIDataset) -> tuple[np.ndarray, np.ndarray]:
+def _channels(likelihood: FieldLikelihood) -> tuple[np.ndarray, np.ndarray]:
     """The channels' centres, and the distances from there to both edges, in keV."""
-    edges = dataset.observation.energy_edges
+    edges = likelihood.evaluator.observation.energy_edges
     centre = np.sqrt(edges[:-1] * edges[1:])
     return centre, np.array([centre - edges[:-1], edges[1:] - centre])
 

@@ -7,30 +7,39 @@ import json
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 from gammapy.maps import Map
 from gammapy.modeling.models import Model, SkyModel, TemplateSpatialModel
 
 from ..data.limits import check_limit
 from ..data.names import file_stems
 from ..data.observation import Observation
+from ..instrument import Response
 from ..io.calibration.read import response_from_dict
 from ..io.files.atomic import atomic_write
-from ..io.files.fitsfile import is_fits, open_bytes, open_fits
-from ..io.osa.read import read_osa
+from ..io.files.fitsfile import (
+    check_version,
+    is_fits,
+    open_bytes,
+    open_fits,
+    stamp_version,
+    table_from_hdu,
+    table_to_hdu,
+)
 from .background import PatternTable, SPIBackground
 from .evaluator import Evaluator
-from .exposures import Piece
+from .exposures import Exposures, Piece
+from .field_model import FieldModel, sky_models
 
-if TYPE_CHECKING:
-    from .dataset import SPIDataset
-
-__all__ = ["file_name", "is_dataset_file", "read_datasets", "write_dataset"]
+__all__ = ["file_name", "is_dataset_file", "read_dataset", "write_dataset"]
 
 _CONTENT = "SPIDataset"
+_ARRAYS = ("detectors", "energy_edges", "counts", "valid", "livetime")
+_OPTIONAL_ARRAYS = ("tracer", "background_model")
 
 
 def file_name(name: str) -> str:
@@ -49,69 +58,42 @@ def is_dataset_file(path: str | os.PathLike[str]) -> bool:
         return f"CONTENT = '{_CONTENT}'".encode() in stream.read(2880)
 
 
-def write_dataset(dataset: SPIDataset, path: Path, overwrite: bool, checksum: bool) -> None:
+def write_dataset(
+    exposures: Exposures, field: FieldModel, path: Path, overwrite: bool, checksum: bool
+) -> None:
     """Write the file. A piece is stored with all the data that its likelihood rests on."""
-    data, mask, piece = dataset.observation, dataset._mask, dataset._piece
-    settings: dict[str, Any] = {
-        "names": dataset._names,
-        "response": dataset.response.to_dict(),
-        "background": _background_to_dict(dataset.background),
-        "time_bins": dataset._time_bins,
-        "has_mask_fit": dataset.mask_fit is not None,
+    whole, pattern = exposures.whole(), field.background.pattern
+    settings = {
+        "names": field.names,
+        "response": whole.evaluator.response.to_dict(),
+        "background": {
+            "pattern": pattern if isinstance(pattern, str) else pattern._asdict(),
+            "level": field.background.level,
+        },
+        "time_bins": field.time_bins,
+        "roles": field.roles,
+        "has_mask_fit": exposures.mask_fit is not None,
     }
-    if piece is not None:
-        whole, mask = piece.with_own_data(data, mask)
-        data = whole.observation
-        settings["piece"] = {
-            key: getattr(piece, key) for key in ("rows", "bounds", "cuts", "family")
-        }
-    hdus = data.to_hdulist()
-    hdus[0].header.update(CONTENT=_CONTENT, TELESCOP="INTEGRAL", INSTRUME="SPI")
-    if dataset.neighbours is not None:
-        settings["neighbours"] = [_source_to_dict(source, hdus) for source in dataset.neighbours]
+    if exposures.piece:
+        settings["piece"] = {key: getattr(exposures.piece, key) for key in Piece._fields[1:]}
+    hdus = _observation_to_hdus(whole.observation)
+    if field.neighbours is not None:
+        settings["neighbours"] = [_source_to_dict(source, hdus) for source in field.neighbours]
     text = json.dumps(settings, default=lambda array: array.tolist())
-    hdus.append(fits.ImageHDU(mask.astype(np.uint8), name="MASK"))
+    hdus.append(fits.ImageHDU(whole.mask.astype(np.uint8), name="MASK"))
     hdus.append(fits.ImageHDU(np.frombuffer(text.encode(), np.uint8), name="SETTINGS"))
     with atomic_write(path, overwrite) as scratch:
         hdus.writeto(scratch, checksum=checksum)
 
 
-def read_datasets(
-    cls: type[SPIDataset],
-    paths: list[Path],
-    channel_edges: np.ndarray | None,
-    response: Any,
-    keep_background: bool,
-) -> SPIDataset:
-    """Join written datasets and any OSA groups, which take the first one's settings."""
-    own = [path for path in paths if is_dataset_file(path)]
-    parts = [_read_dataset(cls, path, response) for path in own]
-    if not keep_background:
-        for part in parts:
-            part.background = None
-    if groups := [path for path in paths if path not in own]:
-        data = read_osa(groups, channel_edges=channel_edges)
-        parts.append(cls(data, response=parts[0].response, background=parts[0].background))
-    return parts[0] if len(parts) == 1 else cls.join(parts)
-
-
-def _read_dataset(cls: type[SPIDataset], path: Path, response: Any) -> SPIDataset:
+def read_dataset(path: Path, response: Response | None) -> tuple[Exposures, FieldModel]:
     """Read the file, with its own response unless another is given."""
     with open_fits(path) as hdus:
-        data = Observation.from_hdulist(hdus, where=path)
+        data = _observation_from_hdus(hdus, path)
         try:
             settings = json.loads(hdus["SETTINGS"].data.tobytes())
             mask = hdus["MASK"].data.astype(bool).reshape(data.counts.shape)
-            names = tuple(map(str, settings["names"]))
-            background = _background_from_dict(settings["background"])
-            neighbours = settings.get("neighbours")
-            if neighbours is not None:
-                check_limit("sources", len(neighbours), "neighbours")
-                neighbours = [_source_from_dict(source, hdus) for source in neighbours]
-            bins = {
-                name: value if value == "exposure" else np.sort(np.array(value, dtype=float))
-                for name, value in settings["time_bins"].items()
-            }
+            field = _field_from_dict(settings, hdus)
             stored_response, has_mask = dict(settings["response"]), settings["has_mask_fit"]
             place = settings.get("piece")
             if place is not None:
@@ -120,32 +102,60 @@ def _read_dataset(cls: type[SPIDataset], path: Path, response: Any) -> SPIDatase
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
             cause = " ".join(str(error).split())
             raise ValueError(f"{path}: damaged SPI dataset file ({cause})") from error
-    response = response_from_dict(stored_response) if response is None else response
-    if not own.origin:
-        own = replace(own, origin=(str(path),))
-    dataset = cls(own, response=response, background=background, neighbours=neighbours)
-    dataset._names, dataset._time_bins = names, bins
-    if place is not None:
-        dataset._piece = Piece(Evaluator(data, dataset.response), mask, **place)
-        mask = mask[place["rows"]]
-    dataset.mask_fit = mask if has_mask else None
-    return dataset
+    response = response or response_from_dict(stored_response)
+    piece = place and Piece(Exposures(Evaluator(data, response), mask), **place)
+    own, mask = replace(own, origin=own.origin or (str(path),)), mask[piece.rows] if piece else mask
+    return Exposures(Evaluator(own, response), mask if has_mask else None, piece), field
 
 
-def _background_to_dict(background: SPIBackground) -> dict[str, Any]:
-    pattern = background.pattern
-    return {
-        "pattern": pattern if isinstance(pattern, str) else pattern._asdict(),
-        "level": background.level,
-    }
+def _observation_to_hdus(data: Observation) -> fits.HDUList:
+    primary = fits.PrimaryHDU()
+    stamp_version(primary.header)
+    primary.header.update(CONTENT=_CONTENT, TELESCOP="INTEGRAL", INSTRUME="SPI")
+    kinds = ["note"] * len(data.notes) + ["origin"] * len(data.origin)
+    notes = Table({"kind": kinds, "text": [*data.notes, *data.origin]}, dtype=[str, str])
+    tables = {"POINTINGS": data.pointings, "DROPPED": data.dropped, "NOTES": notes}
+    hdus = [primary, *(table_to_hdu(table, name) for name, table in tables.items())]
+    for name in (*_ARRAYS, *_OPTIONAL_ARRAYS):
+        if (array := getattr(data, name)) is not None:
+            stored = array.astype(np.uint8) if name == "valid" else array.copy()
+            hdus.append(fits.ImageHDU(stored, name=name.upper()))
+    return fits.HDUList(hdus)
 
 
-def _background_from_dict(data: dict[str, Any]) -> SPIBackground:
-    pattern = data["pattern"]
+def _observation_from_hdus(hdus: fits.HDUList, path: Path) -> Observation:
+    check_version(hdus[0].header, path)
+    for name in ("pointings", "dropped", "notes", *_ARRAYS):
+        if name not in hdus:
+            raise ValueError(f"{path}: not a whole SPI dataset, it has no {name.upper()} HDU")
+    texts = table_from_hdu(hdus["NOTES"])
+    return Observation(
+        pointings=table_from_hdu(hdus["POINTINGS"]),
+        dropped=table_from_hdu(hdus["DROPPED"]),
+        notes=tuple(texts["text"][texts["kind"] == "note"].tolist()),
+        origin=tuple(texts["text"][texts["kind"] == "origin"].tolist()),
+        **{name: hdus[name].data for name in (*_ARRAYS, *_OPTIONAL_ARRAYS) if name in hdus},
+    )
+
+
+def _field_from_dict(settings: dict[str, Any], hdus: fits.HDUList) -> FieldModel:
+    pattern, neighbours = settings["background"]["pattern"], settings.get("neighbours")
     if not isinstance(pattern, str):
-        arrays: Any = {key: None if v is None else np.array(v) for key, v in pattern.items()}
-        pattern = PatternTable(**arrays)
-    return SPIBackground(pattern=pattern, level=data["level"])
+        labels = {key: np.array(value) for key, value in pattern.items() if value is not None}
+        pattern = PatternTable(**labels)
+    if neighbours is not None:
+        check_limit("sources", len(neighbours), "neighbours")
+        neighbours = [_source_from_dict(source, hdus) for source in neighbours]
+    return FieldModel(
+        names=tuple(map(str, settings["names"])),
+        background=SPIBackground(pattern=pattern, level=settings["background"]["level"]),
+        neighbours=sky_models(neighbours),
+        time_bins={
+            name: value if value == "exposure" else np.sort(np.array(value, dtype=float))
+            for name, value in settings["time_bins"].items()
+        },
+        roles=settings.get("roles", {}),
+    )
 
 
 def _source_to_dict(source: SkyModel, hdus: fits.HDUList) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from gammapy_spiseg.data.observation import Observation
 from gammapy_spiseg.data.selection import select
-from gammapy_spiseg.io.files.fitsfile import open_fits
 
 EDGES = (20, 50, 100, 400, 1000)
 
@@ -104,19 +103,3 @@ def test_joining_other_channels_and_detectors():
     assert any("has no tracer" in note for note in joined.notes)
     with pytest.raises(ValueError, match="share no band"):
         Observation.join([first, make_observation(edges=(30, 60))])
-
-
-@pytest.mark.parametrize("extras", [False, True])
-def test_fits_round_trip(tmp_path, extras):
-    before = make_observation()
-    if extras:
-        before = replace(before, tracer=before.livetime, background_model=before.counts / 3)
-        before = before.take(slice(2, None), "ré\\ason").noted("<b>é</b>\n" * 30)
-    before.to_hdulist().writeto(tmp_path / "o.fits")
-    with open_fits(tmp_path / "o.fits") as hdus:
-        after = Observation.from_hdulist(hdus)
-    for name in ("counts", "valid", "livetime", "energy_edges", "tracer", "background_model"):
-        assert np.array_equal(getattr(after, name), getattr(before, name))
-    for name in ("pointings", "dropped"):
-        assert list(getattr(after, name).iterrows()) == list(getattr(before, name).iterrows())
-    assert (after.notes, after.origin) == (before.notes, before.origin)

@@ -12,6 +12,7 @@ from gammapy_spiseg.data.observation import Observation
 from gammapy_spiseg.data.selection import check_selection, select
 from gammapy_spiseg.instrument.orbit import revolution_at, revolution_start
 from gammapy_spiseg.io.osa.tables import MemberTable
+from gammapy_spiseg.io.selection import read_selection
 
 CENTRE = SkyCoord(80, 21, unit="deg")
 CIRCLE = CircleSkyRegion(CENTRE.galactic, 3 * u.deg)
@@ -59,8 +60,9 @@ def test_cuts(data, cuts, rows):
 def test_a_list_of_science_windows_in_a_file(data, tmp_path):
     lines = "# good\nscw/0044/004400020010.001/swg.fits[1]\n004400050010\n004500010010\n"
     (tmp_path / "dols.lst").write_text(lines)
-    assert kept(data, include=tmp_path / "dols.lst") == [1, 4]
-    assert "'004500010010', are not among" in select(data, exclude=tmp_path / "dols.lst").notes[0]
+    assert kept(data, **read_selection({"include": tmp_path / "dols.lst"})) == [1, 4]
+    cuts = read_selection({"exclude": str(tmp_path / "dols.lst"), "revolutions": iter([44])})
+    assert "'004500010010', are not among" in select(data, **cuts).notes[0]
 
 
 @pytest.mark.parametrize("revolutions", [46, [45, 46], "45-47, 50", range(45, 50), np.array([46])])
@@ -129,6 +131,6 @@ def test_refusals(data, cuts, cause):
             check_selection(**cuts)
 
 
-def test_a_missing_list_is_not_taken_for_an_id(data):
+def test_a_missing_list_is_not_taken_for_an_id():
     with pytest.raises(FileNotFoundError, match=r"bad\.lst"):
-        select(data, exclude="bad.lst")
+        read_selection({"exclude": "bad.lst"})

@@ -51,7 +51,7 @@ def test_a_response_with_many_terms_gives_the_same_through_every_path(shared_dat
     dataset = simulate([model], 6, response=tmp_path)
     expected = plain_counts(dataset, model)
     assert cube(dataset.npred_signal()) == pytest.approx(expected)
-    assert dataset._fit.likelihood(dataset).signal() == pytest.approx(expected)
+    assert dataset._likelihood().signal() == pytest.approx(expected)
     column = dataset.counts_model(25, 50).sources.to_dense()[..., 0]
     assert column * band_flux(model, 25, 50) == pytest.approx(expected[..., 0], rel=1e-3)
 

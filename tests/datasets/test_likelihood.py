@@ -1,7 +1,9 @@
 """The profiled likelihood against a dense Poisson fit, and who is profiled."""
 
 import logging
+import pickle
 
+import astropy.units as u
 import numpy as np
 import pytest
 from gammapy.datasets import Datasets
@@ -74,12 +76,12 @@ def test_errors_are_right_and_include_the_neighbour():
     expected, rng, results = dataset.counts.data, np.random.default_rng(1), []
     for _ in range(100):
         dataset.counts = rng.poisson(expected)
-        results.append(dataset._fit.likelihood(dataset).excess()[0])
+        results.append(dataset._likelihood().excess()[0])
     excess, error = np.transpose(results)
     assert abs(np.mean(excess / error)) < 0.3
     assert np.std(excess / error) == pytest.approx(1, abs=0.2)
     dataset.neighbours = []
-    assert error.mean() > 3 * dataset._fit.likelihood(dataset).excess()[0, 1]
+    assert error.mean() > 3 * dataset._likelihood().excess()[0, 1]
 
 
 def test_frozen_sources_among_the_models_are_profiled_like_neighbours():
@@ -128,6 +130,90 @@ def test_rounding_does_not_make_a_source_fitted():
     assert dataset.stat_sum() == pytest.approx(expected, abs=1e-6)
 
 
+def moved_and_frozen(roles=None):
+    """A field whose second model had its amplitude freed, doubled and frozen again."""
+    dataset = field()
+    other = dataset.neighbours[0]
+    dataset.models, dataset.roles = [*dataset.models, other], roles
+    amplitude = other.spectral_model.amplitude
+    amplitude.frozen = False
+    dataset.stat_sum()
+    amplitude.value *= 2
+    amplitude.frozen = True
+    return dataset
+
+
+def test_a_role_that_history_decides_is_shown_and_warned_of(caplog):
+    dataset, profiled = moved_and_frozen(), field().stat_sum()
+    assert dataset.roles == {"target": "fitted", "neighbour": "fitted"}
+    assert "is frozen, but follows" not in caplog.text
+    assert min(dataset.stat_sum(), dataset.stat_sum()) > profiled + 100
+    assert caplog.text.count("'neighbour' is frozen, but follows its model") == 1
+    dataset.models = dataset.models
+    assert dataset.roles == {"target": "fitted", "neighbour": "profiled"}
+    assert dataset.stat_sum() == pytest.approx(profiled, abs=1e-6)
+
+
+@pytest.mark.parametrize("role", ["fitted", "profiled"])
+def test_a_role_that_is_set_owes_nothing_to_history(caplog, role):
+    dataset, fresh = moved_and_frozen({"Neighbour": role}), field()
+    if role == "fitted":
+        fresh.models = [*fresh.models, *fresh.neighbours]
+        amplitude = fresh.models["neighbour"].spectral_model.amplitude
+        amplitude.value, amplitude.frozen = 2 * amplitude.value, False
+    expected = fresh.stat_sum()
+    assert dataset.stat_sum() == pytest.approx(expected, abs=1e-6)
+    dataset.models = dataset.models
+    assert dataset.stat_sum() == pytest.approx(expected, abs=1e-6)
+    assert dataset.roles["neighbour"] == role
+    assert "is frozen, but follows" not in caplog.text
+    assert ("cannot measure its free parameters" in caplog.text) == (role == "profiled")
+
+
+def test_roles_are_kept_by_copies_selections_and_files(tmp_path):
+    dataset = field(6)
+    dataset.models = [source("target"), source("neighbour", 1.5)]
+    dataset.roles = {"neighbour": "fitted"}
+    dataset.write(tmp_path / "spi.fits")
+    pieces = dataset.split_by_time(2 * u.h)
+    for other in [
+        dataset.copy(),
+        dataset.select(detectors="0-6").slice_by_energy(),
+        SPIDataset.join(pieces),
+        SPIDataset.read(tmp_path / "spi.fits"),
+        pickle.loads(pickle.dumps(dataset)),
+    ]:
+        other.models = dataset.models
+        assert other.roles == {"target": "profiled", "neighbour": "fitted"}
+    dataset.roles = None
+    assert set(dataset.roles.values()) == {"profiled"}
+    assert pieces[0].roles["neighbour"] == "fitted"
+
+
+def test_looking_at_the_roles_leaves_no_history():
+    dataset, other = field(4), source("neighbour", 1.5)
+    dataset.models = [*dataset.models, other]
+    other.spectral_model.unfreeze()
+    assert dataset.roles["neighbour"] == "fitted"
+    other.spectral_model.amplitude.value *= 2
+    other.freeze()
+    assert dataset.roles["neighbour"] == "profiled"
+
+
+@pytest.mark.parametrize(
+    ("roles", "cause"),
+    [
+        ({"target": "free"}, 'is "fitted" or "profiled", not .free.'),
+        ({"neighbour": "fitted"}, "roles are for the dataset's models: no source named"),
+        ("fitted", "must be a dict"),
+    ],
+)
+def test_bad_roles_are_refused(shared_field, roles, cause):
+    with pytest.raises(ValueError, match=cause):
+        shared_field.roles = roles
+    assert shared_field.roles == {"target": "fitted"}
+
+
 def test_the_only_model_is_taken_as_it_is():
     dataset = field()
     dataset.models = [source("target")]
@@ -151,6 +237,7 @@ def test_a_frozen_component_of_the_fitted_source_is_kept(caplog):
     assert Fit().run(dataset).success
     assert np.abs(pulls(dataset.models["target"], AMPLITUDE / 2)).max() < 3
     assert "'pulsar' is at the position of 'target'" in caplog.text
+    assert dataset.roles["pulsar"] == "fitted"
 
 
 def test_changes_in_place_are_noticed():

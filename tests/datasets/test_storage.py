@@ -9,7 +9,7 @@ from astropy.io import fits
 from gammapy.datasets import Datasets
 from gammapy.maps import Map
 from gammapy.modeling.models import SkyModel, TemplateSpatialModel
-from helpers.osa import write_osa_group
+from helpers.osa import make_observation, write_osa_group
 from helpers.spi_fields import CENTRE, field, source
 
 from gammapy_spiseg import SPIBackground, SPIDataset, StepTemporalModel
@@ -116,3 +116,18 @@ def test_what_is_not_a_dataset_is_refused(tmp_path):
         SPIDataset.read([])
     with pytest.raises(TypeError, match=r"use SPIDataset\.read"):
         SPIDataset("og_spi.fits")
+
+
+@pytest.mark.parametrize("extras", [False, True])
+def test_the_observation_is_stored_whole(tmp_path, extras):
+    before = replace(make_observation(), origin=("a group",))
+    if extras:
+        before = replace(before, tracer=before.livetime, background_model=before.counts / 3)
+        before = before.take(slice(2, None), "ré\\ason").noted("<b>é</b>\n" * 30)
+    SPIDataset(before).write(tmp_path / "o.fits")
+    after = SPIDataset.read(tmp_path / "o.fits").observation
+    for name in ("counts", "valid", "livetime", "energy_edges", "tracer", "background_model"):
+        assert np.array_equal(getattr(after, name), getattr(before, name))
+    for name in ("pointings", "dropped"):
+        assert list(getattr(after, name).iterrows()) == list(getattr(before, name).iterrows())
+    assert (after.notes, after.origin) == (before.notes, before.origin)

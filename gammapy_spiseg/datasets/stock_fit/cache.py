@@ -4,29 +4,26 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from gammapy.modeling import Parameter
-from gammapy.modeling.models import SkyModel
+from gammapy.modeling.models import ModelBase, SkyModel
 
-from ..exposures import Piece
-from .likelihood import FieldLikelihood, check_bin_names
-from .roles import FitHistory, assign_roles
+from ..exposures import Exposures, Piece
+from ..field_model import FieldModel
+from .likelihood import FieldLikelihood
+from .roles import FitHistory, with_components
 
-if TYPE_CHECKING:
-    from ..dataset import SPIDataset
-
-__all__ = ["FitState", "Messages"]
+__all__ = ["FitCache"]
 
 log = logging.getLogger(__name__)
 
-MAX_FITTED = 20
-# Gammapy's own work in each step grows with the models: from here on it outweighs ours.
+# A minimiser's calls grow as the square of the free parameters, and each folds every fitted source.
+_MAX_FITTED = 20
+# Gammapy spends about 0.6 ms on each parameter in each step, frozen or not: 0.1 s for 30 sources.
 _MANY_MODELS = 30
 
 
-class Messages:
+class _Messages:
     """Warnings, each given once for a dataset and the many slices that stock estimators make."""
 
     def __init__(self) -> None:
@@ -54,23 +51,37 @@ class Messages:
             )
 
 
-class FitState:
-    """One dataset's fit history and stored likelihood."""
+class FitCache:
+    """One dataset's fit history, the warnings that it gave, and its stored likelihood."""
 
-    def __init__(self, history: FitHistory, messages: Messages) -> None:
-        self.history, self.messages = history, messages
+    def __init__(
+        self, history: FitHistory | None = None, messages: _Messages | None = None
+    ) -> None:
+        self._history, self._messages = history or FitHistory(), messages or _Messages()
         self._key: Hashable = None
         self._likelihood: FieldLikelihood | None = None
         self._checked = False
         # Gammapy builds a model's list of parameters anew on each access.
-        self._parameters: dict[Any, list[Parameter]] = {}
+        self._parameters: dict[ModelBase, list[Parameter]] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self.emptied())
 
-    def emptied(self) -> FitState:
+    def emptied(self) -> FitCache:
         """The same history, without the stored likelihood."""
-        return FitState(self.history, self.messages)
+        return FitCache(self._history, self._messages)
+
+    def restarted(self, field: FieldModel) -> FitCache:
+        """An empty cache, whose history begins with the models as they are now."""
+        history = FitHistory()
+        for model in field.models or ():
+            history.note(model)
+        return FitCache(history, self._messages)
+
+    def fitted(self, field: FieldModel) -> list[SkyModel]:
+        """The sources that a fit would now let follow their models. Asking changes nothing."""
+        fitted = self._history.copy().fitted(field, log.debug)
+        return with_components(fitted, field, log.debug)
 
     def _state_key(self, fitted: list[SkyModel], sources: list[SkyModel]) -> Hashable:
         """Changes with all that the stored fits depend on, but never in the course of a fit."""
@@ -88,72 +99,61 @@ class FitState:
         return tuple(key)
 
     def likelihood(
-        self, dataset: SPIDataset, fitted: list[SkyModel] | None = None
+        self, exposures: Exposures, field: FieldModel, fitted: list[SkyModel] | None = None
     ) -> FieldLikelihood:
-        """The likelihood for the dataset's present state, or for these ``fitted`` sources."""
-        models, neighbours = list(dataset.models or ()), list(dataset.neighbours or ())
-        fitted = self.history.fitted(models) if fitted is None else fitted
-        mask = dataset._mask
-        key = self._state_key(fitted, [*models, *neighbours]), hash(mask.tobytes())
+        """The likelihood for the sources' present state, or for these ``fitted`` ones."""
+        warn, sources = self._messages.warn, [*(field.models or ()), *(field.neighbours or ())]
+        fitted = self._history.fitted(field, warn) if fitted is None else fitted
+        # The mask goes by its content, as users edit it in place.
+        data = exposures.evaluator, hash(exposures.mask.tobytes())
+        key = data, field, self._state_key(fitted, sources)
         if self._likelihood is None or key != self._key:
-            check_bin_names(dataset._time_bins, [*models, *neighbours] if models else [])
-            roles = assign_roles(fitted, models, neighbours, self.messages.warn)
-            evaluator, rows, cuts = dataset._evaluator, np.arange(len(mask)), np.empty(0)
-            if (piece := dataset._piece) is not None:
-                evaluator, mask = piece.with_own_data(dataset.observation, mask)
-                rows, cuts = piece.rows, piece.cuts
             self._likelihood = None  # Let go of its memory first.
-            self._likelihood = FieldLikelihood(
-                evaluator, mask, rows, roles, dataset.background, dataset._time_bins, cuts
-            )
+            fitted = with_components(fitted, field, warn)
+            self._likelihood = FieldLikelihood(exposures, field, fitted)
             self._key, self._checked = key, False
         return self._likelihood
 
-    def stat_sum(self, dataset: SPIDataset) -> float:
+    def stat_sum(self, exposures: Exposures, field: FieldModel) -> float:
         """The statistic that a fit minimises; the first call checks that the fit makes sense."""
-        fitted = self.history.fitted(list(dataset.models or ()))
-        if len(fitted) > MAX_FITTED and (free := sum(not m.frozen for m in fitted)) > MAX_FITTED:
+        fitted = self._history.fitted(field, self._messages.warn)
+        if len(fitted) > _MAX_FITTED and (free := sum(not m.frozen for m in fitted)) > _MAX_FITTED:
             raise ValueError(
-                f"dataset {dataset.name!r}: {free} sources have free parameters, and a fit of more "
-                f"than {MAX_FITTED} would take hours; put the field in dataset.neighbours, where "
-                "its fluxes are profiled out, and only the sources to fit in dataset.models"
+                f"dataset {field.names[0]!r}: {free} sources have free parameters, and a fit of "
+                f"more than {_MAX_FITTED} would take hours; put the field in dataset.neighbours, "
+                "where its fluxes are profiled out, and only the sources to fit in dataset.models"
             )
-        likelihood = self.likelihood(dataset, fitted)
-        if not self._checked:
+        likelihood = self.likelihood(exposures, field, fitted)
+        if likelihood.fitted and not self._checked:
             self._checked = True
-            self._check(dataset, likelihood)
-        if dataset._piece is not None:
-            self.messages.watch_piece(dataset._piece, fitted)
+            names = ", ".join(model.name for model in likelihood.fitted)
+            log.info(
+                f"dataset {field.names[0]!r}: fitting {names}; the background and "
+                f"{len(likelihood.profiled)} other source(s) are profiled out"
+            )
+            for message in _warnings(exposures, field, likelihood):
+                self._messages.warn(message)
+        if exposures.piece:
+            self._messages.watch_piece(exposures.piece, fitted)
         return likelihood.stat_sum()
 
-    def _check(self, dataset: SPIDataset, likelihood: FieldLikelihood) -> None:
-        if not likelihood.fitted:
-            return
-        log.info(
-            f"dataset {dataset.name!r}: fitting {', '.join(m.name for m in likelihood.fitted)}; "
-            f"the background and {len(likelihood.profiled)} other source(s) are profiled out"
+
+def _warnings(exposures: Exposures, field: FieldModel, likelihood: FieldLikelihood) -> list[str]:
+    """Why this fit may mislead or be slow, a sentence each."""
+    data, n_models, found = exposures.observation, len(field.models or ()), likelihood.warnings()
+    if field.neighbours is None and n_models == 1:
+        found.append(
+            "no other source is allowed for, and any in view would bias this fit; "
+            "set dataset.neighbours to a catalogue, or to [] if the field is empty"
         )
-        observation, label, warn = (
-            dataset.observation,
-            dataset.observation.label,
-            self.messages.warn,
+    if n_models > _MANY_MODELS:
+        found.append(
+            f"Gammapy spends most of this fit's time on its {n_models} models; "
+            "put them in dataset.neighbours, and only those to fit in dataset.models"
         )
-        for message in likelihood.warnings():
-            warn(f"{label}: {message}")
-        if dataset.neighbours is None and len(dataset.models) == 1:
-            warn(
-                f"{label}: no other source is allowed for, and any in view would bias this fit; "
-                "set dataset.neighbours to a catalogue, or to [] if the field is empty"
-            )
-        if len(dataset.models) > _MANY_MODELS:
-            warn(
-                f"{label}: Gammapy spends most of this fit's time on its {len(dataset.models)} "
-                "models; put them in dataset.neighbours, and only those to fit in dataset.models"
-            )
-        if channels := list(likelihood.channels):
-            edges = observation.energy_edges[channels[0] : channels[-1] + 2]
-            noise = observation.noise_warning(edges[0], edges[-1])
-            for message in filter(
-                None, [noise, *dataset.response.notes(edges, observation.detectors)]
-            ):
-                warn(message)
+    found = [f"{data.label}: {message}" for message in found]
+    if channels := list(likelihood.channels):
+        edges = data.energy_edges[channels[0] : channels[-1] + 2]
+        found += filter(None, [data.noise_warning(edges[0], edges[-1])])
+        found += exposures.evaluator.response.notes(edges, data.detectors)
+    return found

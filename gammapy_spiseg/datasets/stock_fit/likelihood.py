@@ -2,106 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 import numpy as np
 from gammapy.modeling.models import SkyModel
-from gammapy.stats import FIT_STATISTICS_REGISTRY
-from gammapy.stats.fit_statistics import FitStatistic
 
 from ...core.counts.model import CountsModel
+from ...core.inference.diagnostics import is_poor_fit
 from ...core.linear.design import Design
-from ...data.bin_rules import BACKGROUND, TimeBins, bin_starts
+from ...core.time_bins import TimeBins
+from ...data.bin_rules import BACKGROUND, ChangePoints
 from ...data.limits import check_limit
 from ...data.names import match_name, name_key
-from ..background import SPIBackground, default_starts, pattern_groups, unit_background
-from ..evaluator import Column, Evaluator
+from ..background import default_change_points, pattern_groups, unit_background
+from ..evaluator import Column
+from ..exposures import Exposures
+from ..field_model import FieldModel
 from .profile import ChannelProfile
-from .roles import Roles
 
-if TYPE_CHECKING:
-    from ..dataset import SPIDataset
-
-__all__ = ["STAT_TYPE", "FieldLikelihood", "check_bin_names"]
-
-STAT_TYPE = "spi-cstat"
-# A fit is called poor if its chi2 is both this much too high and this many sigmas too high.
-_POOR_CHI2, _POOR_SIGMA = 1.25, 5.0
-
-
-class ProfiledCashStatistic(FitStatistic):
-    """Cash's statistic of an `SPIDataset`, with the background and other sources profiled out.
-
-    It is counted from that of a model equal to the counts, so a good fit has about one for each
-    degree of freedom. The plain sum, 1e9 or more, would cost Minuit its precision.
-    """
-
-    @classmethod
-    def stat_sum_dataset(cls, dataset: SPIDataset) -> float:
-        """The summed statistic."""
-        return dataset._fit.stat_sum(dataset)
-
-    @classmethod
-    def stat_array_dataset(cls, dataset: SPIDataset) -> np.ndarray:
-        """The statistic of each datum; zero where masked."""
-        return dataset._fit.likelihood(dataset).stat_array()[..., None, None]
-
-
-FIT_STATISTICS_REGISTRY[STAT_TYPE] = ProfiledCashStatistic
+__all__ = ["FieldLikelihood"]
 
 
 class FieldLikelihood:
     """The profiled likelihood of each channel, for the sources as they are when it is made.
 
-    Parameters
-    ----------
-    evaluator : `Evaluator`
-        For all N exposures that bear on the profiled fluxes.
-    mask : `~numpy.ndarray`
-        The data to use, shape (N, D, C).
-    rows : `~numpy.ndarray`
-        The n exposures in which the fitted sources follow their models.
-    roles : `Roles`
-    background : `SPIBackground`
-    time_bins : dict
-        As `parse_time_bins` gives it.
-    cuts : `~numpy.ndarray`
-        IJD at which the fitted sources may change outside ``rows``, besides their own bins.
+    The ``fitted`` sources follow their models in the n ``exposures``. If those are a piece, the
+    sources are profiled in the rest of the data, with a bin for each other piece.
     """
 
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        mask: np.ndarray,
-        rows: np.ndarray,
-        roles: Roles,
-        background: SPIBackground,
-        time_bins: TimeBins,
-        cuts: np.ndarray,
-    ) -> None:
-        self.evaluator, self.rows = evaluator, rows
-        self.fitted = roles.fitted
-        self.profiled = [source for source in roles.profiled if evaluator.in_view(source)]
-        data = evaluator.observation
+    def __init__(self, exposures: Exposures, field: FieldModel, fitted: list[SkyModel]) -> None:
+        _check_bin_names(field)
+        whole, rows, background = exposures.whole(), exposures.rows, field.background
+        evaluator, data, mask = whole.evaluator, whole.observation, whole.mask
+        self.evaluator, self.rows, self.fitted = evaluator, rows, fitted
+        others = [m for m in field.models or () if m not in fitted] + field.other_sources()
+        self.profiled = [source for source in others if evaluator.in_view(source)]
         self.shape = (len(rows), *mask.shape[1:])
 
         sources = self.fitted + self.profiled
         entries = sum(len(evaluator.seen_in(source)) for source in sources)
         where = f"{data.label}: a fit of so many channels (use resample_energy)"
+        # Two floats for each datum of each source in view: its column, and the design's copy.
         check_limit("unpacked bytes", 16 * entries * mask[0].size, where)
 
-        alike = {name_key(name): value for name, value in time_bins.items()}
-        bins = [time_bins.get(source.name, alike.get(name_key(source.name))) for source in sources]
-        columns = [self._column(*pair) for pair in zip(sources, bins, strict=True)]
-        starts = np.column_stack(
-            [bin_starts(np.empty(0) if each is None else each, data.ijd) for each in bins]
-            + [default_starts(background, data)]
-        )
-        self._varies: Any = starts[rows[0] + 1 : rows[-1] + 1, : len(self.fitted)].any(axis=0)
-        starts[:, : len(self.fitted)] |= bin_starts(cuts, data.ijd)[:, None]
-        if BACKGROUND in alike:
-            starts[:, -1] = bin_starts(alike[BACKGROUND], data.ijd)
+        alike = {name_key(name): rule for name, rule in field.time_bins.items()}
+        rules = [field.time_bins.get(s.name, alike.get(name_key(s.name))) for s in sources]
+        columns = [self._column(*pair) for pair in zip(sources, rules, strict=True)]
+        rules.append(alike.get(BACKGROUND, default_change_points(background, data)))
+        edges = [_edges(rule, data.ijd) for rule in rules]
+        own_bins = TimeBins.from_edges(edges, data.ijd[rows[0] : rows[-1] + 1])
+        self._varies = own_bins.n_bins > 1
+        if exposures.piece:
+            edges[: len(fitted)] = [
+                np.append(e, exposures.piece.cuts) for e in edges[: len(fitted)]
+            ]
+        bins = TimeBins.from_edges(edges, data.ijd)
 
         groups = pattern_groups(background, data)
         self.channels: dict[int, ChannelProfile] = {}
@@ -109,12 +64,12 @@ class FieldLikelihood:
             design = Design.from_columns([(r, v[..., c]) for r, v in columns], *mask.shape[:2])
             unit = unit_background(background, data, np.array([c]), mask[..., c])
             model = CountsModel(data.counts[..., c], mask[..., c], design, unit, groups)
-            self.channels[c] = ChannelProfile(model, starts, len(self.fitted), rows)
+            self.channels[c] = ChannelProfile(model, bins, len(fitted), rows)
 
-    def _column(self, source: SkyModel, bins: Any) -> Column:
+    def _column(self, source: SkyModel, rule: ChangePoints | None) -> Column:
         # A fitted source's spectrum is left out, so that the result owes nothing to its start.
         rows, counts = self.evaluator.channel_counts(source, plain=source in self.fitted)
-        if bins is not None or source.temporal_model is None:
+        if rule is not None or source.temporal_model is None:
             return rows, counts
         return rows, counts * self.evaluator.temporal_norm(source)[rows, None, None]
 
@@ -139,7 +94,7 @@ class FieldLikelihood:
         """Counts to simulate from: unlike in `npred`, the rest does not make up for the models."""
         return self._by_channel(lambda each, signal: np.maximum(each.others + signal, 0.0))
 
-    def _by_channel(self, method: Callable[[ChannelProfile, np.ndarray], Any]) -> np.ndarray:
+    def _by_channel(self, method: Callable[[ChannelProfile, np.ndarray], np.ndarray]) -> np.ndarray:
         signal, result = self.signal(), np.zeros(self.shape)
         for c, each in self.channels.items():
             result[..., c] = method(each, signal[..., c])
@@ -174,7 +129,11 @@ class FieldLikelihood:
                     "its bins one by one with split_by_time"
                 )
         edges = self.evaluator.observation.energy_edges
-        poor = {c: each.chi2 / each.dof for c, each in self.channels.items() if _is_poor(each)}
+        poor = {
+            c: each.chi2 / each.dof
+            for c, each in self.channels.items()
+            if is_poor_fit(each.chi2, each.dof)
+        }
         if poor:
             worst = max(poor, key=poor.__getitem__)
             found.append(
@@ -186,16 +145,16 @@ class FieldLikelihood:
         return found
 
 
-def _is_poor(channel: ChannelProfile) -> bool:
-    dof = channel.dof
-    return dof > 0 and channel.chi2 > max(_POOR_CHI2 * dof, dof + _POOR_SIGMA * np.sqrt(2 * dof))
+def _edges(rule: ChangePoints | None, ijd: np.ndarray) -> np.ndarray:
+    """The IJD at which new bins begin, for exposures with these mid-times."""
+    return ijd if isinstance(rule, str) else np.empty(0) if rule is None else rule
 
 
-def check_bin_names(time_bins: TimeBins, sources: Iterable[SkyModel]) -> None:
+def _check_bin_names(field: FieldModel) -> None:
     """Refuse bins for a source that is not there: it would be left out of the fit unnoticed."""
-    names = [source.name for source in sources]
+    names = [s.name for s in (*field.models, *(field.neighbours or ()))] if field.models else []
     keys = {BACKGROUND, *map(name_key, names)}
-    for name in time_bins:
+    for name in field.time_bins:
         if names and name_key(name) not in keys:
             try:
                 match_name(name, names)

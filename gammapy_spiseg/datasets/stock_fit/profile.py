@@ -16,15 +16,20 @@ from ...core.counts.model import CountsModel
 from ...core.linear.design import Design
 from ...core.linear.problem import Problem
 from ...core.linear.solver import solve
+from ...core.time_bins import TimeBins
 
 __all__ = ["ChannelProfile"]
 
-# Below this fraction of the counts' variance the statistic goes on as a parabola.
+# Where the predicted counts fall below this fraction of the best fit's, the statistic goes on as
+# a parabola. Cash's is not defined below zero, and a minimiser may try such steps.
 _FLOOR = 0.1
-# The share of a source's information below which the profiled fluxes can stand in for it.
+# A source is undetermined if profiling leaves less than this share of its information, which
+# makes its error 1e4 times larger.
 _UNDETERMINED = 1e-8
+# How many results `unabsorbed` keeps, each the size of the counts: three sources' worth with the
+# built-in response's four terms. More would cost memory, and fewer only time.
 _MAX_KEPT = 12
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # some hundreds of times the precision of a float
 
 
 class ChannelProfile:
@@ -34,8 +39,8 @@ class ChannelProfile:
     ----------
     model : `~gammapy_spiseg.core.counts.model.CountsModel`
         With the fitted sources as its first ``n_fitted`` components.
-    starts : `~numpy.ndarray`
-        Where the bins of all sources and the background begin, shape (N, K + 1).
+    bins : `~gammapy_spiseg.core.time_bins.TimeBins`
+        Of all K sources and, last, the background.
     n_fitted : int
     rows : `~numpy.ndarray`
         The n exposures in which the fitted sources follow their models. In any others they are
@@ -49,10 +54,8 @@ class ChannelProfile:
         Of that fit.
     """
 
-    def __init__(
-        self, model: CountsModel, starts: np.ndarray, n_fitted: int, rows: np.ndarray
-    ) -> None:
-        fit = fit_counts(model, starts)
+    def __init__(self, model: CountsModel, bins: TimeBins, n_fitted: int, rows: np.ndarray) -> None:
+        fit = fit_counts(model, bins.starts)
         best, problem = fit.solution, fit.solution.problem
         self.chi2, self.dof = fit.chi2, fit.dof
         self._rows, self._counts, self._sigma = rows, model.counts, fit.sigma

@@ -1,1 +1,5 @@
 """The files of the official response."""
+
+from .read import read_response
+
+__all__ = ["read_response"]

@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
+from ...data.energy import matching_edges, to_kev
 from ...data.limits import check_limit
 from ...data.observation import Observation
 from ...instrument.attitude import MAX_SKEW, unit_vector
@@ -49,7 +49,7 @@ def read_osa(path: Paths, *, channel_edges: ArrayLike | None = None) -> Observat
     Observation
         Pointings that cannot be used are in its ``dropped`` table, with the reason.
     """
-    edges = None if channel_edges is None else u.Quantity(channel_edges, "keV", float).value
+    edges = None if channel_edges is None else to_kev(channel_edges)
     joined = Observation.join([_read_members(members, edges) for members in find_members(path)])
     log.info(f"{joined.label}: {len(joined)} pointings read, {len(joined.dropped)} dropped")
     return joined
@@ -151,8 +151,8 @@ def _channels(
     check_limit("bands", n_channels, members.files[COUNTS])
     if ENERGY in members.files:
         edges, channel = _energy_bounds(members.files[ENERGY], n_channels)
-        if given is not None and not (
-            given.shape == edges.shape and np.allclose(given, edges, 1e-6, 0.005)
+        if given is not None and not np.array_equal(
+            matching_edges(given, edges), range(edges.size)
         ):
             raise ValueError(
                 f"{members.files[ENERGY]}: its channels differ from the channel edges given; leave "
