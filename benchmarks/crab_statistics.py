@@ -13,6 +13,7 @@ import numpy as np
 from gammapy_spiseg import SPIDataset, read_catalog
 from gammapy_spiseg.core.counts.search_and_refit import search_counts
 from gammapy_spiseg.core.inference.trial_sources import trial_sources
+from gammapy_spiseg.core.options import SearchOptions
 from gammapy_spiseg.instrument.attitude import unit_vector
 
 BAND = [50, 122.5] * u.keV
@@ -32,7 +33,7 @@ def index_of(dataset, name):
 
 
 def default_fit(model):
-    return search_counts([model], systematic="auto", n_jobs=1)[0][0]
+    return search_counts([model], SearchOptions(n_jobs=1))[0][0]
 
 
 def highest_peak(dataset, fit, step=0.25):

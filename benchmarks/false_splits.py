@@ -10,9 +10,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from helpers.counts import BACKGROUND, Sky, drift, grid
-
-from gammapy_spiseg.core.counts.search_and_refit import search_counts
+from helpers.counts import BACKGROUND, Sky, drift, grid, search
 
 N_EXPOSURES = 100
 CASES = {
@@ -46,7 +44,7 @@ def steady_source(
         if neighbour:
             flux[:, 1] = neighbour_flux(neighbour, rng)
         model = sky.observe(rng, flux, drift(N_EXPOSURES, rng, drifts), groups=groups)
-        (fit,), _ = search_counts([model], n_jobs=1, **options)
+        (fit,), _ = search([model], n_jobs=1, **options)
         mean, error, _ = fit.combine(fit.mean_weights()[:, 0])
         split.append(fit.starts[:, 0].sum() > 1)
         pulls.append((mean - 0.1) / error)

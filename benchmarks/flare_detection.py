@@ -11,10 +11,9 @@ from scipy.stats import norm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from helpers.counts import Sky, drift, grid
+from helpers.counts import Sky, drift, grid, search
 
 from gammapy_spiseg.core.counts.fit import fit_counts
-from gammapy_spiseg.core.counts.search_and_refit import search_counts
 
 N_EXPOSURES = 200
 SKY = Sky(grid(N_EXPOSURES), [(0, 0), (3, 1), (-2, 4)])
@@ -23,7 +22,7 @@ STEADY = [0.02, 0.3, 0.1]
 
 def by_search(model, during, **options):
     """The source is split, and its light curve is higher during the flare than outside it."""
-    (fit,), _ = search_counts([model], n_jobs=1, **options)
+    (fit,), _ = search([model], n_jobs=1, **options)
     curve = fit.solution.levels[:, 0]
     return fit.starts[:, 0].sum() > 1 and curve[during].mean() > curve[~during].mean()
 

@@ -10,9 +10,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from helpers.counts import Sky, drift, grid, visits
-
-from gammapy_spiseg.core.counts.search_and_refit import search_counts
+from helpers.counts import Sky, drift, grid, search, visits
 
 # What is added to the fitted response's parameters to give the true one.
 MISMATCHES = {
@@ -33,7 +31,7 @@ def bright_source(n_runs, mismatch, n_visits=1, systematic="auto", seed=0):
         sky = Sky(pointings, [rng.normal(0, 0.5, 2), (3, 2)])
         true = sky.with_response(**{k: getattr(sky.response, k) + v for k, v in mismatch.items()})
         counts = rng.poisson(true.expected([1, 0], drift(len(pointings), rng)))
-        (fit,), _ = search_counts([sky.model(counts, groups=0)], systematic=systematic, n_jobs=1)
+        (fit,), _ = search([sky.model(counts, groups=0)], systematic=systematic, n_jobs=1)
         flux, stat, system = fit.combine(fit.mean_weights())
         bins, pull = fit.starts.sum(axis=0), flux[1] / np.hypot(stat, system)[1]
         rows.append((bins[0], flux[0], stat[0], system[0], bins[1], pull))

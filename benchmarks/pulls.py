@@ -10,10 +10,9 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from helpers.counts import BACKGROUND, Sky, grid
+from helpers.counts import BACKGROUND, Sky, grid, search
 
 from gammapy_spiseg.core.counts.fit import fit_counts
-from gammapy_spiseg.core.counts.search_and_refit import search_counts
 
 POSITIONS = [(0, 0), (3, 1), (-2, 4), (-5, -3)]
 N_EXPOSURES = 200
@@ -44,7 +43,7 @@ def found_bins(counts, n_runs, seed=0):
     for _ in range(n_runs):
         index = np.cumsum(rng.random((N_EXPOSURES, 4)) < 1 / 40, axis=0)
         truth = step * np.take_along_axis(rng.exponential(size=(N_EXPOSURES, 4)), index, axis=0)
-        (fit,), _ = search_counts([sky.observe(rng, truth, groups=0)], n_jobs=1)
+        (fit,), _ = search([sky.observe(rng, truth, groups=0)], n_jobs=1)
         pulls.append(bin_pulls(fit, truth))
     return np.hstack(pulls)
 

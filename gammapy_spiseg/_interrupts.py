@@ -18,22 +18,22 @@ class Interruption:
     """
 
     def __init__(self) -> None:
-        self._happened = False
+        self.flag = bytearray(1)  # compiled loops can watch a buffer, but not an attribute
 
     def __bool__(self) -> bool:
-        return self._happened
+        return bool(self.flag[0])
 
     def __enter__(self) -> Interruption:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         caught = isinstance(error, KeyboardInterrupt)
-        self._happened |= caught
+        self.flag[0] |= caught
         return caught
 
     def check(self) -> None:
         """Raise `KeyboardInterrupt` if it has happened: only the main thread gets the signal."""
-        if self._happened:
+        if self:
             raise KeyboardInterrupt
 
 

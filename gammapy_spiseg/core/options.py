@@ -1,15 +1,19 @@
-"""The options of the search and of the fit, with their defaults. Importing them is cheap."""
+"""The options of the search and of the fit, with their defaults.
+
+Importing this module does not load NumPy, so that ``spiseg --help`` can read the defaults.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf
 from numbers import Real
+from typing import TYPE_CHECKING, TypeAlias
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from .time_bins import TimeBins
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import ArrayLike
 
 __all__ = ["Constraints", "FitOptions", "Penalty", "SearchOptions"]
 
@@ -18,7 +22,7 @@ COSTS = ("chi2", "flat")
 CRITERIA = ("bic", "aic", "hq")
 STATISTICS = ("poisson", "chi2")
 
-Penalty = float | str | None | Sequence[float | str | None] | np.ndarray
+Penalty: TypeAlias = "float | str | Sequence[float | str | None] | np.ndarray | None"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,12 @@ class SearchOptions:
     n_jobs: int | None = None
 
     def __post_init__(self) -> None:
+        import numpy as np
+
         _check_choice("method", self.method, METHODS)
         _check_choice("cost", self.cost, COSTS)
         check_probability(self.false_alarm)
-        if isinstance(self.effort, str) or not 0 <= self.effort < np.inf:
+        if isinstance(self.effort, str) or not 0 <= self.effort < inf:
             raise ValueError(f"effort must be a number from 0 up, not {self.effort!r}")
         for name, number in (("memory", self.memory), ("n_jobs", self.n_jobs)):
             if number is not None and not (number >= 1 and float(number).is_integer()):
@@ -71,9 +77,9 @@ class Constraints:
         Change points that must be in the result.
     """
 
-    starts: TimeBins | ArrayLike | None = None
+    starts: ArrayLike | None = None
     fixed: ArrayLike | None = None
-    forced: TimeBins | ArrayLike | None = None
+    forced: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
@@ -114,7 +120,7 @@ def checked_penalty(penalty: float | str | None) -> float | str | None:
         if name not in CRITERIA:
             raise ValueError(f"unknown penalty {penalty!r}: give a number, or bic, aic or hq")
         return name
-    if penalty is not None and not 0 <= penalty < np.inf:
+    if penalty is not None and not 0 <= penalty < inf:
         raise ValueError(f"a penalty must be finite and not negative, but is {penalty}")
     return None if penalty is None else float(penalty)
 

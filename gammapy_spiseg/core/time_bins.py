@@ -55,15 +55,16 @@ class TimeBins:
         labels = [np.searchsorted(np.sort(np.ravel(own)), times, side="right") for own in edges]
         return cls.from_labels(np.column_stack(labels))
 
-    def aligned(self, seen: np.ndarray) -> TimeBins:
+    def aligned(self, seen: np.ndarray, name: str = "starts") -> TimeBins:
         """These bins, each beginning on an exposure that sees its component.
 
         ``seen`` is bool, shape (exposure, component). A start elsewhere moves to the next such
-        exposure, and the first always begins a bin. Bins that are never seen vanish.
+        exposure, and the first always begins a bin. Bins that are never seen vanish. ``name`` is
+        what an error calls these bins.
         """
         if seen.shape != self.starts.shape:
             raise ValueError(
-                f"starts has shape {self.starts.shape}, not (exposure, component) {seen.shape}"
+                f"{name} has shape {self.starts.shape}, not (exposure, component) {seen.shape}"
             )
         starts, stray = self.starts & seen, self.starts & ~seen
         starts[:1], stray[:1] = seen[:1], ~seen[:1]
@@ -110,7 +111,7 @@ class TimeBins:
         """The bin in force, shape (exposure, component); -1 for a component that has none."""
         index = self.changes.astype(np.int32)
         index[:1] = np.where(self.n_bins > 0, self.offsets[:-1], -1)
-        return np.cumsum(index, axis=0, out=index)
+        return np.cumsum(index, axis=0, dtype=np.int32, out=index)
 
     @property
     def changes(self) -> np.ndarray:

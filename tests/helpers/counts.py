@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gammapy_spiseg.core.counts.model import CountsModel
+from gammapy_spiseg.core.counts.search_and_refit import search_counts
 from gammapy_spiseg.core.linear.design import Design
+from gammapy_spiseg.core.options import Constraints, FitOptions, SearchOptions
 from gammapy_spiseg.instrument.attitude import Attitude, unit_vector
 from gammapy_spiseg.instrument.shadow import ShadowResponse
 
@@ -80,6 +82,13 @@ class Sky:
         starts[:: source_length or n, :-1] = True
         starts[:: background_length or n, -1] = True
         return starts
+
+
+def search(models, statistic="poisson", systematic=0.0, progress=None, **options):
+    """`search_counts` with its options as keywords, for an exact response unless told otherwise."""
+    constraints = Constraints(*(options.pop(name, None) for name in ("starts", "fixed", "forced")))
+    values = SearchOptions(**options), constraints, FitOptions(statistic, systematic)
+    return search_counts(models, *values, progress=progress)
 
 
 def drift(n, rng, width=0.02, memory=77):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 
-from .interrupts import hold_interrupts
+from .interrupts import InterruptibleDispatcher
 
 __all__ = ["cached_njit"]
 
@@ -26,7 +26,9 @@ def cached_njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             # Not the temporary folder: others can write there, and the cache holds code.
             _warn_once()
             compiled = numba.njit(**options)(function)
-        return hold_interrupts(compiled)
+        if not numba.config.DISABLE_JIT:
+            compiled.__class__ = InterruptibleDispatcher
+        return compiled
 
     return decorate
 

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..linear.problem import Problem
-from ..linear.solver import Solution, solve
+from ..linear.solver import UNDETERMINED, Solution, solve
+from ..options import FitOptions
 from .likelihood import Likelihood, Prediction
 from .model import CountsModel
 from .response_errors import (
-    MAX_SHAPE,
     ResponseErrors,
     estimate_errors,
     leverage,
@@ -28,7 +27,10 @@ from .response_errors import (
 
 __all__ = ["CountsFit", "CountsModel", "fit_counts"]
 
+# The change of chi2 at which a fit stops: no flux then moves by over sqrt(1e-3) = 0.03 sigma.
 TOLERANCE = 1e-3
+# The correction for noisy weights is of first order in h, the fitted values for each count. It
+# is not carried further than this, where it raises the variances by 2 h = 60 %.
 _MAX_WEIGHT_NOISE = 0.3
 # The relative change of the response errors' variance by which their share is differentiated.
 _NUDGE = 0.01
@@ -38,7 +40,7 @@ def fit_counts(
     model: CountsModel,
     starts: np.ndarray,
     *,
-    statistic: str = "poisson",
+    statistic: str = FitOptions.statistic,
     systematic: float | str | ResponseErrors = 0.0,
     initial: CountsFit | None = None,
     tolerance: float = TOLERANCE,
@@ -51,16 +53,15 @@ def fit_counts(
         One band's counts and components.
     starts : `~numpy.ndarray`
         True where a bin begins, (N, K + 1), with the background last.
-    statistic : {"poisson", "chi2"}
-        Weights from the model, which gives the Poisson fit, or errors of sqrt(counts).
-    systematic : float, "auto" or `ResponseErrors`
-        The response's error as a fraction of a source's counts; "auto" measures it.
+    statistic, systematic
+        As in `~gammapy_spiseg.core.options.FitOptions`, but the response is exact by default.
+        ``systematic`` may also be the `ResponseErrors` of another fit.
     initial : `CountsFit`, optional
         A fit of the same data to start from.
     tolerance : float
         Stop once a step changes chi2 by less than this.
     """
-    likelihood = Likelihood(model, statistic)
+    likelihood = Likelihood(model, FitOptions(statistic).statistic)
     starts = np.asarray(starts, dtype=bool)
     shape = (len(model.counts), model.n_sources + 1)
     if starts.shape != shape:
@@ -75,21 +76,12 @@ def fit_counts(
     )
 
 
-def given_errors(systematic: Any) -> ResponseErrors | None:
+def given_errors(systematic: float | str | ResponseErrors) -> ResponseErrors | None:
     """The response errors that the ``systematic`` option gives; None if they are to be measured."""
     if isinstance(systematic, ResponseErrors):
         return systematic
-    if isinstance(systematic, str) and systematic == "auto":
-        return None
-    if (
-        isinstance(systematic, bool)
-        or not isinstance(systematic, Real)
-        or not 0 <= float(systematic) < 1
-    ):
-        raise ValueError(
-            f"systematic must be 'auto' or a fraction from 0 to below 1, not {systematic!r}"
-        )
-    return ResponseErrors(float(systematic))
+    checked = FitOptions(systematic=systematic).systematic
+    return None if checked == "auto" else ResponseErrors(float(checked))
 
 
 @dataclass(frozen=True, eq=False)
@@ -278,15 +270,13 @@ class CountsFit:
     def _few_counts_factor(self) -> np.ndarray:
         """Noisy weights make a flux scatter more and its formal variance less, by as much each."""
         solution, design = self.solution, self.solution.problem.design
-        bins = solution.index[design.exposure, design.component]
         noise = self.weight_noise[design.exposure] * solution.problem.information
-        return 1 + 2 * np.bincount(bins, noise, len(solution.flux)) / solution.information
+        return 1 + 2 * solution.sum_by_bin(noise) / solution.information
 
     @cached_property
     def n_exposures(self) -> np.ndarray:
         """The number of exposures that measure each bin."""
-        bins = self.solution.index[self.solution.problem.seen]
-        return np.bincount(bins, minlength=len(self.solution.flux))
+        return np.bincount(self.solution.entry_bin, minlength=len(self.solution.flux))
 
     @cached_property
     def scatter_variance(self) -> np.ndarray:
@@ -321,9 +311,9 @@ class CountsFit:
     def mean_weights(self) -> np.ndarray:
         """Weights that `combine` each source's bins into its mean flux, (B, K).
 
-        A bin counts by its exposure to the source, whatever its flux. One that is far more
-        entangled with other sources than the source's usual bins counts less, and an
-        undetermined one not at all, unless the source has no other.
+        A bin counts by its exposure to the source, whatever its flux. One whose variance the other
+        sources inflate over 10 times more than the median bin's counts less, in proportion, and
+        an undetermined one not at all, unless the source has no other.
         """
         solution, sources = self.solution, self.model.sources
         weights = np.zeros((len(solution.flux) + 1, self.model.n_sources))
@@ -363,7 +353,7 @@ class CountsFit:
             spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
             coherent += self.systematic**2 * spilt
         # The same test as for one bin: against the variance if all else were known.
-        known = (variance > 0) & (variance < 1e8 * (1 / solution.information) @ w**2)
+        known = (variance > 0) & (UNDETERMINED * variance < (1 / solution.information) @ w**2)
         factor = self._few_counts_factor @ w**2 / np.where(known, np.sum(w**2, axis=0), 1.0)
         results = (
             np.where(known, solution.flux @ w, np.nan),
@@ -394,9 +384,9 @@ class CountsFit:
                 "the fitted detector pattern, and a changing background can look like a varying "
                 "source; give a pattern to measure them."
             )
-        if errors.shape == MAX_SHAPE:
+        if errors.saturated:
             notes.append(
-                f"The response error is {MAX_SHAPE:.0%}, the most that is set automatically: "
+                f"The response error is {errors.shape:.0%}, the most that is set automatically: "
                 "look for a missing source in the residual map, or for a wrong background."
             )
         if errors.fade:

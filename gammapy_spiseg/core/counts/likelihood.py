@@ -16,12 +16,14 @@ from .response_errors import ResponseErrors, source_power, tilt
 
 __all__ = ["Likelihood", "Prediction"]
 
+# A guard against a fit that never settles; it is then marked as not converged.
 _MAX_STEPS = 60
-# No variance is taken as less than this fraction of the typical counts, or of one count.
+# No variance is taken as less than this share of one count, or of the typical counts if they are
+# fewer. Without a floor, a model near zero would give its datum all the weight.
 _FLOOR = 0.1
-# A pattern is loose if its error is this large, and this many times its error without sources.
-_LOOSE_ERROR = 0.05
-_LOOSE_INFLATION = 5.0
+# A pattern is loose if its error is over 5 %, and over 5 times its error were the sources known:
+# the dither then hardly tells the two apart. Both are choices.
+_LOOSE_ERROR, _LOOSE_INFLATION = 0.05, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +66,6 @@ class Likelihood:
     """One band's statistic, and the least-squares problem that stands for it near a prediction."""
 
     def __init__(self, model: CountsModel, statistic: str) -> None:
-        if statistic not in ("poisson", "chi2"):
-            raise ValueError(f"unknown statistic {statistic!r}: use 'poisson' or 'chi2'")
         if not model.mask.any():
             raise ValueError("the mask leaves no counts to fit")
         self.model, self.statistic = model, statistic
@@ -89,7 +89,8 @@ class Likelihood:
         """Counts to take first weights from: smooth, so that they do not follow the noise."""
         pattern = self.layout.guess(self._net, self.model.background)
         smooth = self._typical * pattern
-        # An exposure's own total is trusted as far as it has many counts.
+        # An exposure's excess over its group counts by n / (n + 100) for n counts: by half where
+        # the total's noise is 10 %.
         total = self.model.counts.sum(axis=1)
         excess = (total - smooth.sum(axis=1)) / (smooth.sum(axis=1) + 100)
         other = np.where(self.model.background > 0, smooth * excess[:, None], self.model.counts)
@@ -201,7 +202,8 @@ class Likelihood:
             settled = step < tolerance and reweighted < 0.01 and (start.loose == target.loose).all()
             if linear or (settled and start.fitted) or n_steps == _MAX_STEPS:
                 break
-            # The first start may come from other bins, so that no point on the way is a model.
+            # The first step is never damped: its start may be a fit on other bins, and a mixture
+            # with that is no model on these.
             start = self._damped(start, target, step, errors) if n_steps > 1 else target
         # At the floor a weight can flicker for ever, with no effect that matters.
         return solution, start, target, linear or step < max(tolerance, 0.1)
@@ -218,6 +220,7 @@ class Likelihood:
             gain = before - self.deviance(self.npred(trial), extra)
             # Along the way the deviance first falls by 2 x step, and is close to a parabola.
             curvature = (2 * step * fraction - gain) / fraction**2
+            # The parabola is lowest at step / curvature; overshooting that by a quarter is fine.
             if curvature * fraction <= 1.25 * step + 1e-6:
                 return trial
             fraction = max(step / curvature, 0.1 * fraction)

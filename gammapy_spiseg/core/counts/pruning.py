@@ -48,7 +48,8 @@ def prune_steps(
         alone, paired = np.sum([_step_chi2(fit, starts) for fit in fits], axis=0)
         plain, coherent = _worth(alone, paired, starts, kept)
         weak = starts & ~kept & (coherent < penalty)
-        # Where response errors are minor and change no verdict, the search's own stands.
+        # A source is pruned only if coherent errors take one of its steps below the penalty, or
+        # halve a weak one's chi2. Else this rougher cost would overrule the search's exact one.
         suspect |= (weak & ((plain >= penalty) | (coherent < plain / 2))).any(axis=0)
         weak &= suspect
         if not weak.any():
@@ -84,9 +85,7 @@ def _step_chi2(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
     """
     k = starts.shape[1]
     solution = solve(fit.solution.problem, np.hstack([starts, fit.solution.starts[:, k:]]))
-    design = solution.problem.design
-    bins = solution.index[design.exposure, design.component]
-    old_bins = fit.solution.index[design.exposure, design.component]
+    bins, old_bins = solution.entry_bin, fit.solution.entry_bin
     # The response errors' share of a merged bin's variance is the mean of its parts'.
     share = (fit.scatter_variance / fit.solution.variance)[old_bins] * solution.problem.information
     scatter = solution.variance * np.bincount(bins, share) / solution.information

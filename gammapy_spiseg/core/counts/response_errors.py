@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,34 +11,26 @@ from ..linear.design import Design
 from ..linear.solver import Solution
 from .model import CountsModel
 
-__all__ = [
-    "ResponseErrors",
-    "estimate_errors",
-    "leverage",
-    "mean_off_axis",
-    "repeats",
-    "sensitivity",
-    "source_power",
-    "spill",
-    "sure_square",
-    "tilt",
-]
-
-#: A misfit that needs more than this is not the response's: a source is missing, most likely.
+# The most that is measured, some four times the real Crab's 3.3 % (docs/statistics.rst). A
+# misfit that needs more is not the response's: a source is missing, most likely.
 MAX_SHAPE = 0.15
+# For each degree. A steeper slope, a factor of e over 10 degrees, is taken for variability.
 _MAX_FADE = 0.1
 # Like offsets have like errors, so these average down over this many exposures and no further.
 # Set from what wrong mask distances, detector sizes and rotations leak into empty sky.
 _DISTINCT_OFFSETS = 10
-# The evidence needed, in sigmas. Any real response has shape errors of a few per cent, so for
-# those a false alarm in 100 will do.
+# The evidence needed for an error, in sigma. Any real response has a shape error of a few per
+# cent, so for one below 5 % a one-sided false alarm of 1 % will do.
 _EVIDENCE = 3.0
 _USUAL_EVIDENCE, _USUAL_SHAPE = 2.33, 0.05
+# The same for `_blur_chi2`: with 2 dof, a false alarm of exp(-14 / 2) = 0.1 %.
 _BLUR_CHI2 = 14.0
-# The most, in sigmas, that one exposure may add to the evidence.
+# The most, in sigma, that one exposure may add to the evidence.
 _CLIP = 3.0
+# The sources that are refitted in each exposure; each costs one of its 19 degrees of freedom.
 _BRIGHTEST = 3
-# The chi2 that the smaller changes of a variable source leave in one of its bins, at most.
+# The chi2 that changes too small for a bin of their own leave in a variable source's bin. It is
+# below the penalty of 10 to 15 that would have split the bin; the value is a choice.
 _HIDDEN_CHI2 = 5.0
 
 
@@ -53,11 +45,14 @@ class ResponseErrors:
     fade, fade_error : float
         The fraction by which sources brighten for each degree off axis, beyond what the
         response says (negative if they fade), and its error.
+    saturated : bool
+        Whether ``shape`` was measured, and stopped at `MAX_SHAPE` short of the misfit.
     """
 
     shape: float = 0.0
     fade: float = 0.0
     fade_error: float = 0.0
+    saturated: bool = False
 
     def variance(self, power: np.ndarray) -> np.ndarray:
         """The variance added to the counts, (N, 1), for the sources' `source_power`."""
@@ -160,15 +155,15 @@ def estimate_errors(
     level = np.zeros(sigma.shape)
     rows, values = design.column(model.n_sources)
     level[rows] = values
-    shape = _estimate_shape(solution, sources, power, level * sigma, sigma, variance)
+    errors = _estimate_shape(solution, sources, power, level * sigma, sigma, variance)
     if model.off_axis is None:
-        return ResponseErrors(shape)
+        return errors
     bright = np.flatnonzero(is_source)[power > 0]
     change, error = _estimate_fade(solution, bright, level, model.off_axis)
     fade = current.fade + change
     if abs(fade) < _EVIDENCE * error or abs(fade) > _MAX_FADE:
-        return ResponseErrors(shape)
-    return ResponseErrors(shape, fade, error)
+        return errors
+    return replace(errors, fade=fade, fade_error=error)
 
 
 def _estimate_shape(
@@ -178,7 +173,7 @@ def _estimate_shape(
     level: np.ndarray,
     sigma: np.ndarray,
     variance: np.ndarray,
-) -> float:
+) -> ResponseErrors:
     """The shape error that brings the exposures' chi2 to their degrees of freedom.
 
     In each exposure the background and the brightest sources are first fitted afresh, so that
@@ -211,7 +206,7 @@ def _estimate_shape(
     lever = np.bincount(sources.exposure, power, n_exposures)[rows] * inverse
     dof = dof[rows]
     if not lever.any():
-        return 0.0
+        return ResponseErrors()
     # Poisson counts scatter more than Gaussian ones.
     scatter = np.sqrt((2 + inverse) / dof)
 
@@ -223,10 +218,12 @@ def _estimate_shape(
 
     excess = evidence(0.0)
     if excess <= 0:
-        return 0.0
-    shape = MAX_SHAPE if evidence(MAX_SHAPE) > 0 else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
+        return ResponseErrors()
+    saturated = evidence(MAX_SHAPE) > 0
+    shape = MAX_SHAPE if saturated else brentq(evidence, 0.0, MAX_SHAPE, xtol=1e-5)
     needed = _USUAL_EVIDENCE if shape < _USUAL_SHAPE else _EVIDENCE
-    return shape if excess > needed or _blur_chi2(residuals, columns, weight) > _BLUR_CHI2 else 0.0
+    shown = excess > needed or _blur_chi2(residuals, columns, weight) > _BLUR_CHI2
+    return ResponseErrors(shape, saturated=saturated) if shown else ResponseErrors()
 
 
 def _blur_chi2(residuals: np.ndarray, columns: list[np.ndarray], weight: np.ndarray) -> float:
@@ -244,8 +241,7 @@ def _blur_chi2(residuals: np.ndarray, columns: list[np.ndarray], weight: np.ndar
 
 def _hidden_chi2(solution: Solution, n_sources: int) -> np.ndarray:
     """For each design entry, the misfit to expect in its bin if that is bounded by real steps."""
-    design = solution.problem.design
-    bins = solution.index[design.exposure, design.component]
+    bins = solution.entry_bin
     is_step = np.diff(solution.flux) ** 2 > 9 * (solution.variance[1:] + solution.variance[:-1])
     is_step &= (np.diff(solution.component) == 0) & (solution.component[1:] < n_sources)
     n_steps = np.append(is_step, 0) + np.append(0, is_step)
@@ -265,9 +261,10 @@ def _estimate_fade(
     rows, component = design.exposure[entries], design.component[entries]
     contrast, _ = _project_out(design.values[entries], [level[rows]])
     information = _dot(contrast, contrast) + 1e-12 * solution.problem.information[entries]
-    bins = solution.index[rows, component]
+    bins = solution.entry_bin[entries]
     flux = solution.flux[bins] + _dot(contrast, solution.residuals[rows]) / information
     results = []
+    # A bin is cut at every 50 exposures, two rounds of the 5 x 5 dither; a few is one row of it.
     for label, length in ((bins, 50), (component, 5)):
         new = (np.diff(label, prepend=-1) != 0) | (np.diff(rows // length, prepend=-1) != 0)
         results.append(_slope(np.cumsum(new) - 1, off_axis[rows, component], flux, information))
@@ -282,6 +279,7 @@ def _slope(
     mean = (np.bincount(stretch, information * flux) / total)[stretch]
     centre = (np.bincount(stretch, information * angle) / total)[stretch]
     size = np.bincount(stretch)[stretch]
+    # Only a stretch that detects the source, at 5 sigma, can show a relative change.
     keep = (size > 1) & (mean * np.sqrt(total[stretch]) > 5)
     x = (mean * (angle - centre) * np.sqrt(information))[keep]
     y = ((flux - mean) * np.sqrt(information))[keep]
@@ -305,10 +303,8 @@ def _lag_one(series: np.ndarray) -> float:
 
 def leverage(solution: Solution) -> np.ndarray:
     """Each design entry's share of its bin's degree of freedom."""
-    design = solution.problem.design
-    bins = solution.index[design.exposure, design.component]
     share = solution.rank / max(len(solution.flux), 1)
-    return share * solution.problem.information / solution.information[bins]
+    return share * solution.problem.information / solution.information[solution.entry_bin]
 
 
 def _project_out(vectors: np.ndarray, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from ..linear.problem import Problem, align_starts
+from ..._interrupts import Interruption
+from ..linear.problem import Problem
 from ..options import Constraints, FitOptions, SearchOptions
+from ..search.running_search import Progress
 from ..search.segmentation import Segmentation, find_bins
+from ..time_bins import TimeBins
 from .fit import CountsFit, given_errors
 from .likelihood import Likelihood, Prediction
 from .model import CountsModel
@@ -19,9 +22,10 @@ from .response_errors import ResponseErrors
 
 __all__ = ["search_counts"]
 
-_MAX_SEARCHES = 4
-_PROGRESS = (0.0, 0.7, 0.85, 0.93, 0.98)
-# The relative change of the errors, rms over all data, that calls for another search.
+# The share of the progress bar for the first search, and for each of at most three quick ones.
+_FIRST_SEARCH, *_QUICK_SEARCHES = (0.0, 0.7), (0.7, 0.85), (0.85, 0.93), (0.93, 0.98)
+# The relative change of the errors, rms over all data, that calls for another search: it moves
+# the chi2 of a step by 10 %. In a single exposure it takes five times as much.
 _CHANGE = 0.05
 
 
@@ -32,30 +36,9 @@ def search_counts(
     fit_options: FitOptions | None = None,
     *,
     barred: np.ndarray | None = None,
+    response_errors: Sequence[ResponseErrors] | None = None,
+    progress: Progress | None = None,
     **old: Any,
-) -> tuple[list[CountsFit], Segmentation]:
-    """Find the time bins that some bands share, and fit each band on them."""
-    for value in (options, constraints, fit_options):
-        old = (vars(value) if value else {}) | old
-    fits, found = _search_counts(models, **old)
-    forced = np.asarray(False if old.get("forced") is None else old["forced"], bool)
-    if barred is None or not (found.starts & barred & ~forced).any():
-        return fits, found
-    old |= {"starts": (found.starts & ~barred) | forced, "fixed": np.ones(barred.shape[1], bool)}
-    fits, kept = _search_counts(models, **old | {"progress": None})
-    return fits, replace(kept, interrupted=found.interrupted or kept.interrupted)
-
-
-def _search_counts(
-    models: Sequence[CountsModel],
-    *,
-    statistic: str = "poisson",
-    systematic: Any = 0.0,
-    starts: np.ndarray | None = None,
-    fixed: np.ndarray | None = None,
-    forced: np.ndarray | None = None,
-    progress: Callable[[float, float], None] | None = None,
-    **options: Any,
 ) -> tuple[list[CountsFit], Segmentation]:
     """Find the time bins that some bands share, and fit each band on them.
 
@@ -66,12 +49,16 @@ def _search_counts(
     Parameters
     ----------
     models : list of `~gammapy_spiseg.core.counts.model.CountsModel`
-        The bands, with the same exposures and the same K sources.
-    statistic, systematic
-        As in `~gammapy_spiseg.core.counts.fit.fit_counts`; ``systematic`` may be a list by band.
-    starts, fixed, forced, progress, **options
-        As in `find_bins`, for K + 1 components: the sources,
-        then the background, which need not be named.
+        The bands, with the same N exposures and K sources.
+    options, constraints, fit_options
+        For K + 1 components: the sources, then the background.
+    barred : `~numpy.ndarray`, optional
+        Bool, (N, K + 1): where only forced change points may stay. The search may go there, so
+        that it does not give a real step to a neighbour instead; those are then taken out.
+    response_errors : list of `ResponseErrors`, optional
+        For each band, in place of ``fit_options.systematic``.
+    progress : callable, optional
+        Called now and then with the fraction done and the cost so far.
 
     Returns
     -------
@@ -80,30 +67,108 @@ def _search_counts(
     segmentation : `~gammapy_spiseg.core.search.segmentation.Segmentation`
         The bins and penalties of the K + 1 components, and the fits' chi2 plus penalties.
     """
-    bands = _Bands(models, statistic, systematic)
-    search = _Search(bands, starts, fixed, forced, progress, options)
-    result = search.run(0)
-    try:
+    options, constraints = options or SearchOptions(), constraints or Constraints()
+    fit_options = fit_options or FitOptions()
+    if old:  # OLD
+        options, constraints, fit_options = (
+            replace(v, **{f.name: old[f.name] for f in fields(v) if f.name in old})
+            for v in (options, constraints, fit_options)
+        )  # type: ignore  # OLD
+    given = list(map(given_errors, response_errors or [fit_options.systematic] * len(models)))
+    bands = _BandFits(models, fit_options.statistic, given)
+    result = _alternate(bands, *_with_pattern(bands, options, constraints), progress)
+    if barred is not None:
+        forced = np.asarray(False if constraints.forced is None else constraints.forced, bool)
+        if (result.starts & barred & ~forced).any():
+            kept = Constraints((result.starts & ~barred) | forced, np.ones(barred.shape[1], bool))
+            bands = _BandFits(models, fit_options.statistic, given)
+            refit = _alternate(bands, *_with_pattern(bands, options, kept), None)
+            result = replace(refit, interrupted=result.interrupted or refit.interrupted)
+    return bands.fits, result
+
+
+def _alternate(
+    bands: _BandFits, options: SearchOptions, constraints: Constraints, progress: Progress | None
+) -> Segmentation:
+    """Search and fit in turn, until the weights have settled."""
+
+    def search(options: SearchOptions, known: Constraints, low: float, high: float) -> Segmentation:
+        def report(fraction: float, cost: float) -> None:
+            if progress is not None:
+                progress(low + (high - low) * fraction, cost)
+
+        background = [bands.n_components - 1]
+        return find_bins(bands.problems(), options, known, background=background, progress=report)
+
+    result = search(options, constraints, *_FIRST_SEARCH)
+    with Interruption() as interruption:
         changed = bands.fit(result.starts)
-        for stage in range(1, _MAX_SEARCHES):
-            if not changed or result.interrupted or search.fixed.all():
+        for span in _QUICK_SEARCHES:
+            if not changed or result.interrupted or np.all(constraints.fixed):
                 break
-            result = search.run(stage, result.starts)
+            # The greedy search builds its bins in time order, so it always begins afresh.
+            if options.method == "joint":
+                options = replace(options, effort=0)
+                constraints = replace(constraints, starts=result.starts)
+            result = search(options, constraints, *span)
             changed = bands.fit(result.starts)
         if not result.interrupted and any(errors != ResponseErrors() for errors in bands.errors):
-            pruned = search.prune(result)
+            pruned = _pruned(result, bands.fits, constraints)
             if not np.array_equal(pruned, result.starts):
                 result = replace(result, starts=pruned)
                 bands.fit(pruned)
-    except KeyboardInterrupt:
+    if interruption:
         result = replace(result, interrupted=True)
         bands.fit(result.starts)
     if progress is not None and not result.interrupted:
         progress(1.0, result.cost)
-    return bands.fits, _summary(result, bands)
+    return _summary(result, bands)
 
 
-def _summary(result: Segmentation, bands: _Bands) -> Segmentation:
+def _with_pattern(
+    bands: _BandFits, options: SearchOptions, constraints: Constraints
+) -> tuple[SearchOptions, Constraints]:
+    """Add the pattern's components, whose bins are fixed and cost nothing."""
+    n = bands.n_components
+
+    def widen(name: str, given: object, filler: float | None, kind: type = object) -> np.ndarray:
+        values: np.ndarray = np.asarray(given, kind)
+        if values.shape[-1:] != (n,):
+            raise ValueError(
+                f"{name} has shape {values.shape}, but there are {n} components: the sources and "
+                "the background"
+            )
+        extra: np.ndarray = np.full((*values.shape[:-1], bands.n_pattern), filler, kind)
+        return np.concatenate([values, extra], axis=-1)
+
+    # A single width is a flux, which neither the background's level nor its pattern is.
+    is_single = np.asarray(options.width, object).ndim == 0
+    width = [options.width] * (n - 1) + [None] if is_single else options.width
+    options = replace(options, width=widen("width", width, None))
+    if np.asarray(options.penalty, object).ndim:
+        options = replace(options, penalty=widen("penalty", options.penalty, 0.0))
+    if np.ndim(options.min_length):
+        options = replace(options, min_length=widen("min_length", options.min_length, 1))
+    starts, fixed, forced = constraints.starts, constraints.fixed, constraints.forced
+    return options, Constraints(
+        None if starts is None else widen("starts", starts, False, bool),
+        widen("fixed", [False] * n if fixed is None else fixed, True, bool),
+        bands.needed_starts() | (forced is not None and widen("forced", forced, False, bool)),
+    )
+
+
+def _pruned(result: Segmentation, fits: list[CountsFit], constraints: Constraints) -> np.ndarray:
+    """The result's bins, less the steps that response errors could cause."""
+    k = fits[0].model.n_sources
+    seen = np.any([fit.seen[:, :k] for fit in fits], axis=0)
+    forced = TimeBins(np.asarray(constraints.forced)[:, :k]).aligned(seen)
+    kept = forced.starts | np.asarray(constraints.fixed)[:k]
+    starts = result.starts.copy()
+    starts[:, :k] = prune_steps(fits, starts[:, :k], result.penalty[:k], kept)
+    return starts
+
+
+def _summary(result: Segmentation, bands: _BandFits) -> Segmentation:
     """The search's result without the pattern's components, and with the last fits' chi2."""
     n = bands.n_components
     starts, penalty = result.starts[:, :n], result.penalty[:n]
@@ -116,78 +181,17 @@ def _summary(result: Segmentation, bands: _Bands) -> Segmentation:
     )
 
 
-class _Search:
-    """Calls of the search, with the pattern's components added to the options."""
-
-    def __init__(
-        self,
-        bands: _Bands,
-        starts: np.ndarray | None,
-        fixed: np.ndarray | None,
-        forced: np.ndarray | None,
-        progress: Callable[[float, float], None] | None,
-        options: dict[str, Any],
-    ) -> None:
-        self.bands, self.progress = bands, progress
-        n, needed = bands.n_components, bands.needed_starts()
-        self.forced = needed if forced is None else needed | self._widen("forced", forced, False)
-        self.starts = None if starts is None else self._widen("starts", starts, False)
-        self.fixed = self._widen("fixed", np.zeros(n, bool) if fixed is None else fixed, True)
-        self.options = options | {"background": [n - 1]}
-        for name, filler in (("penalty", 0.0), ("min_length", 1)):
-            if np.ndim(value := options.get(name, 0)):
-                self.options[name] = list(self._widen(name, np.array(value, object), filler))
-
-    def _widen(self, name: str, values: np.ndarray, filler: Any) -> np.ndarray:
-        values = np.asarray(values)
-        if values.shape[-1:] != (self.bands.n_components,):
-            raise ValueError(
-                f"{name} has shape {values.shape}, but there are {self.bands.n_components} "
-                "components: the sources and the background"
-            )
-        extra = np.full((*values.shape[:-1], self.bands.n_pattern), filler, values.dtype)
-        return np.concatenate([values, extra], axis=-1)
-
-    def run(self, stage: int, found: np.ndarray | None = None) -> Segmentation:
-        """The search that was asked for, or a quick one from the bins ``found`` before."""
-        low, high = _PROGRESS[stage : stage + 2]
-
-        def report(fraction: float, cost: float) -> None:
-            if self.progress is not None:
-                self.progress(low + (high - low) * fraction, cost)
-
-        # The greedy search builds its bins in time order, so it always begins afresh.
-        warm = found is not None and self.options.get("method", "joint") == "joint"
-        return find_bins(
-            self.bands.problems(),
-            starts=found if warm else self.starts,
-            fixed=self.fixed,
-            forced=self.forced,
-            progress=report,
-            **(self.options | {"effort": 0} if warm else self.options),
-        )
-
-    def prune(self, result: Segmentation) -> np.ndarray:
-        """The result's bins, less the steps that response errors could cause."""
-        k = self.bands.n_components - 1
-        seen = np.any([fit.seen[:, :k] for fit in self.bands.fits], axis=0)
-        kept = align_starts(self.forced[:, :k], seen) | self.fixed[:k]
-        starts = result.starts.copy()
-        starts[:, :k] = prune_steps(self.bands.fits, starts[:, :k], result.penalty[:k], kept)
-        return starts
-
-
-class _Bands:
+class _BandFits:
     """The bands' current weights, response errors and fits."""
 
-    def __init__(self, models: Sequence[CountsModel], statistic: str, systematic: Any) -> None:
+    def __init__(
+        self, models: Sequence[CountsModel], statistic: str, given: Sequence[ResponseErrors | None]
+    ) -> None:
         if len({(len(model.counts), model.n_sources) for model in models}) != 1:
             raise ValueError(
                 "a search needs at least one band, all with the same exposures and sources"
             )
-        if not isinstance(systematic, list | tuple):
-            systematic = [systematic] * len(models)
-        self.given = [given_errors(value) for value, _ in zip(systematic, models, strict=True)]
+        self.given = given  # None for the errors that are to be measured
         self.errors = [errors or ResponseErrors() for errors in self.given]
         self.likelihoods = [Likelihood(model, statistic) for model in models]
         self.predictions = [likelihood.first_guess() for likelihood in self.likelihoods]
@@ -230,6 +234,8 @@ def _differs(fit: CountsFit, before: Prediction, errors: ResponseErrors) -> bool
     """Whether the weights, the linearised background or the fade have moved since ``before``."""
     after = fit.prediction
     reweighted = np.log(fit.sigma / fit.likelihood.sigma(before, errors))
+    # The product of two changes is what the linearised background leaves out. Four sigma of it
+    # count like errors that change by a factor of e.
     neglected = (after.level - before.level)[:, None] * (after.pattern - before.pattern)
     square = fit.used * (reweighted**2 + (neglected * fit.model.background / fit.sigma / 4) ** 2)
     by_exposure = square.sum(axis=1) / np.maximum(fit.used.sum(axis=1), 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..counts.fit import CountsFit
 from ..counts.search_and_refit import search_counts
-from ..options import Constraints, SearchOptions
+from ..options import Constraints, FitOptions, SearchOptions
 
 __all__ = ["bootstrap_errors"]
 
@@ -23,6 +23,7 @@ def bootstrap_errors(
     *,
     options: SearchOptions | None = None,
     constraints: Constraints | None = None,
+    barred: np.ndarray | None = None,
     **old: Any,
 ) -> list[np.ndarray]:
     """Draw Poisson counts from fitted models, search them afresh, and see how the fluxes move.
@@ -37,9 +38,9 @@ def bootstrap_errors(
         Of the random counts.
     progress : callable, optional
         Called with the fraction done.
-    **options
-        Those that `search_counts` had. The statistic and the
-        response errors are the fits' own.
+    options, constraints, barred
+        Those that `search_counts` had, so that the samples obey the same rules. The statistic
+        and the response errors are the fits' own.
 
     Returns
     -------
@@ -50,12 +51,14 @@ def bootstrap_errors(
     if n_samples < 2:
         raise ValueError(f"a bootstrap needs at least 2 samples, not {n_samples}")
     rng = np.random.default_rng(seed)
-    old["statistic"] = fits[0].likelihood.statistic
-    old["systematic"] = [fit.response_errors for fit in fits]
+    fit_options = FitOptions(fits[0].likelihood.statistic)
+    errors = [fit.response_errors for fit in fits]
     squares = [np.zeros(len(fit.flux)) for fit in fits]
     for sample in range(n_samples):
         models = [replace(fit.model, counts=rng.poisson(fit.npred)) for fit in fits]
-        refits, search = search_counts(models, options, constraints, **old)
+        refits, search = search_counts(
+            models, options, constraints, fit_options, barred=barred, response_errors=errors, **old
+        )
         if search.interrupted:
             raise KeyboardInterrupt
         for square, fit, refit in zip(squares, fits, refits, strict=True):
@@ -71,7 +74,5 @@ def bootstrap_errors(
 def _mean_difference(fit: CountsFit, refit: CountsFit) -> np.ndarray:
     """The light curves of ``refit`` less those of ``fit``, averaged over each bin of ``fit``."""
     solution, design = fit.solution, fit.solution.problem.design
-    entries = design.exposure, design.component
-    difference = (refit.solution.levels - solution.levels)[entries]
-    weighted = difference * solution.problem.information
-    return np.bincount(solution.index[entries], weighted, len(solution.flux)) / solution.information
+    difference = (refit.solution.levels - solution.levels)[design.exposure, design.component]
+    return solution.sum_by_bin(difference * solution.problem.information) / solution.information

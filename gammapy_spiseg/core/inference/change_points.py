@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..linear.edits import search_at, step_statistics
+from ..linear.edits import stack_solutions, step_statistics
 from ..linear.exposure_fluxes import flux_series
 from ..linear.factor import gram_row, step_products
 from ..linear.solver import Solution
@@ -46,21 +46,21 @@ def describe_change_points(
     levels: Sequence[float] = (0.68, 0.95),
 ) -> list[ChangePoint]:
     """The change points of ``components`` (default all), in bands that share their bins."""
-    search = search_at(solutions)
-    n_exposures, n_components = search.changes.shape
+    bands, changes = stack_solutions(solutions)
+    n_exposures, n_components = changes.shape
     wanted = range(n_components) if components is None else components
-    if not search.changes[:, list(wanted)].any():
+    if not changes[:, list(wanted)].any():
         return []
-    score, norm = step_statistics(search)
-    points = []
+    score, norm = step_statistics(bands, changes)
+    points, can_change = [], bands.can_change
     for j in wanted:
-        edges = [0, *np.flatnonzero(search.changes[:, j]).tolist(), n_exposures]
+        edges = [0, *np.flatnonzero(changes[:, j]).tolist(), n_exposures]
         for lo, p, hi in zip(edges, edges[1:], edges[2:], strict=False):
             gain = sum(
                 _moved_gain(solution, score[band, :, j], norm[band, :, j], j, lo, p, hi)
                 for band, solution in enumerate(solutions)
             )
-            rows = lo + 1 + np.flatnonzero(search.objective.free[lo + 1 : hi, j])
+            rows = lo + 1 + np.flatnonzero(can_change[lo + 1 : hi, j])
             gain = np.asarray(gain)[rows - lo]
             own = int(np.searchsorted(rows, p))
             spans = (rows[_credible_span(gain, own, level)] for level in levels)
@@ -115,13 +115,14 @@ def variability_probability(
     trials of a search are counted. NaN for a component seen in fewer than two exposures.
     ``background`` lists the components that are backgrounds.
     """
-    search = search_at(solutions)
-    search.background[list(background)] = True
-    score, norm = step_statistics(search)
+    bands, changes = stack_solutions(solutions)
+    is_background = np.zeros(changes.shape[1], bool)
+    is_background[list(background)] = True
+    score, norm = step_statistics(bands, changes)
     gain = np.sum(score**2 / abs(norm), axis=0)
-    statistic, n_seen = gain.max(axis=0), search.objective.rank[-1]
-    for j, (_, weight, weighted) in enumerate(flux_series(solutions, search.background)):
-        steps = search.changes[:, j]
+    statistic, n_seen = gain.max(axis=0), bands.rank[-1]
+    for j, (_, weight, weighted) in enumerate(flux_series(solutions, is_background)):
+        steps = changes[:, j]
         if steps.any():
             merged = sum(
                 _critical_penalty(

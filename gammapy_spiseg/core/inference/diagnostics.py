@@ -52,6 +52,11 @@ class Misfit:
     probability: np.ndarray
 
     @property
+    def reduced_chi2(self) -> np.ndarray:
+        """NaN for the parts that have no degree of freedom to speak of."""
+        return self.chi2 / np.where(self.dof > 0.5, self.dof, np.nan)
+
+    @property
     def poor(self) -> np.ndarray:
         """True for the parts that fit badly; a good fit has one with a chance of 1 %."""
         return _is_poor(self, _FALSE_ALARM)
@@ -91,10 +96,8 @@ def misfit_by_detector(fit: CountsFit) -> Misfit:
 
 def misfit_by_bin(fit: CountsFit) -> Misfit:
     """The chi2 of the exposures that measure each bin, (B,)."""
-    design, solution = fit.solution.problem.design, fit.solution
-    bins = solution.index[design.exposure, design.component]
-    moments = _moments(fit).sum(axis=2)[:, design.exposure]
-    return _misfit(np.array([np.bincount(bins, m, len(solution.flux)) for m in moments]))
+    moments = _moments(fit).sum(axis=2)[:, fit.solution.problem.design.exposure]
+    return _misfit(np.array([fit.solution.sum_by_bin(moment) for moment in moments]))
 
 
 def misfit_by_source(fit: CountsFit) -> Misfit:
@@ -111,7 +114,8 @@ def find_outliers(
     One bad exposure does not condemn a detector, nor does a bad detector condemn every exposure.
     """
     moments = _moments(fit)
-    # A detector is judged by its usual residuals, so wild ones are capped, at 4 sigma.
+    # A detector is judged by its usual residuals, so each square is capped at 8 times its
+    # variance of about 2: at 4 sigma.
     capped = moments.copy()
     capped[0] = np.minimum(moments[0], 8 * moments[2])
     detectors = _outlying(capped.sum(axis=1), false_alarm)
@@ -140,6 +144,7 @@ def _moments(fit: CountsFit) -> np.ndarray:
     spent = np.bincount(design.exposure, leverage(fit.solution), len(fit.used))
     left = np.clip(1 - spent / np.maximum(fit.used.sum(axis=1), 1), 0.0, 1.0)
     dof = fit.used * left[:, None]
+    # For Poisson counts of mean 1 / x, a squared pull has the cumulants 1, 2 + x, 8 + 22 x + x**2.
     x = 1 / fit.sigma**2
     return np.array([fit.residuals**2, dof, dof * (2 + x), dof * (8 + 22 * x + x**2)])
 

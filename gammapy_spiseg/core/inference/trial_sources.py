@@ -9,15 +9,17 @@ from itertools import islice
 import numpy as np
 
 from ..counts.fit import CountsFit
-from ..counts.response_errors import MAX_SHAPE, repeats, sure_square
+from ..counts.response_errors import repeats, sure_square
 from ..linear.solver import Solution
 
 __all__ = ["Trials", "trial_sources"]
 
 # Numbers held for one batch of trials: 32 MB.
 _BATCH = 4_000_000
+# Exposures in one dense block of the design: more make fewer products, but with more zeros.
 _BLOCK = 16
-# A trial that the fitted components imitate better than this is one of them.
+# A trial is one of the fitted components if they leave it less than this share of its
+# information, and so raise its error over 100 times.
 _ABSORBED = 1e-4
 
 
@@ -70,8 +72,9 @@ def trial_sources(
     weight = (fit.used / fit.sigma)[rows]
     residuals = fit.residuals[rows].ravel()
     response_share = (1 - fit.variance_stat / fit.sigma**2)[rows].ravel()
-    # A misfit beyond any response's is the work of a missing source, which must stand out.
-    coherent = 0 < fit.systematic != MAX_SHAPE
+    # A saturated estimate is the work of a missing source, which must stand out: so it is taken
+    # as noise, not as an error that repeats or that spills from the neighbours.
+    coherent = fit.systematic > 0 and not fit.response_errors.saturated
     blocks = _dense_blocks(fit.solution, rows)
 
     results = [np.zeros((3, 0))]
@@ -113,12 +116,9 @@ def _dense_blocks(
     for start in range(0, len(rows), _BLOCK):
         part = rows[start : start + _BLOCK]
         entries = np.concatenate([np.arange(*design.pointer[p : p + 2]) for p in part])
-        exposure = design.exposure[entries]
-        bins, slot = np.unique(
-            solution.index[exposure, design.component[entries]], return_inverse=True
-        )
+        bins, slot = np.unique(solution.entry_bin[entries], return_inverse=True)
         matrix = np.zeros((len(bins), len(part), n_detectors))
-        matrix[slot, np.searchsorted(part, exposure)] = design.values[entries]
+        matrix[slot, np.searchsorted(part, design.exposure[entries])] = design.values[entries]
         data = slice(start * n_detectors, (start + len(part)) * n_detectors)
         blocks.append((data, bins, matrix.reshape(len(bins), len(part) * n_detectors)))
     return blocks

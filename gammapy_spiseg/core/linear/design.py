@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._jit.kernels import compiled
 
-__all__ = ["Design"]
+__all__ = ["Design", "Matrix"]
+
+Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,30 +73,29 @@ class Design:
         )
 
     @classmethod
-    def from_matrix(cls, matrix: Any, shape: tuple[int, ...]) -> Design:
+    def from_matrix(cls, matrix: Matrix, shape: tuple[int, ...]) -> Design:
         """Build from a dense or a scipy sparse matrix, for counts of the given ``shape``.
 
         A dense one is (exposure, detector, component); a sparse one has a row for each
         exposure and detector, with the detector running fastest.
         """
         n_exposures, n_detectors = shape
-        if not sparse.issparse(matrix):
-            matrix = np.asarray(matrix, dtype=float)
-        rows = (n_exposures * n_detectors,) if sparse.issparse(matrix) else tuple(shape)
-        if matrix.shape[:-1] != rows:
+        is_sparse = sparse.issparse(matrix)
+        array = sparse.csr_array(matrix, dtype=float) if is_sparse else np.asarray(matrix, float)
+        rows = (n_exposures * n_detectors,) if is_sparse else tuple(shape)
+        if array.shape[:-1] != rows:
             expected = ", ".join(map(str, rows))
             raise ValueError(
-                f"design has shape {matrix.shape}, but counts of shape {tuple(shape)} "
+                f"design has shape {array.shape}, but counts of shape {tuple(shape)} "
                 f"need ({expected}, number of components)"
             )
-        full = (n_exposures, n_detectors, matrix.shape[-1])
-        if sparse.issparse(matrix):
-            csr = sparse.csr_array(matrix, dtype=float)
-            arrays = csr.indptr.astype(np.int64), csr.indices.astype(np.int32, copy=False), csr.data
-            exposure, component, values = _blocks_of_csr(*arrays, *full)
-            return cls.from_entries(exposure, component, values, full)
-        exposure, component = np.nonzero(matrix.any(axis=1))
-        return cls.from_entries(exposure, component, matrix[exposure, :, component], full)
+        full = (n_exposures, n_detectors, array.shape[-1])
+        if isinstance(array, np.ndarray):
+            exposure, component = np.nonzero(array.any(axis=1))
+            return cls.from_entries(exposure, component, array[exposure, :, component], full)
+        pointer, columns = array.indptr.astype(np.int64), array.indices.astype(np.int32, copy=False)
+        exposure, component, values = _blocks_of_csr(pointer, columns, array.data, *full)
+        return cls.from_entries(exposure, component, values, full)
 
     @classmethod
     def stack(cls, designs: Sequence[Design]) -> Design:

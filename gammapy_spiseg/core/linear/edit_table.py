@@ -17,14 +17,17 @@ import numpy as np
 from .._jit.kernels import add_scaled, aligned_empty, compiled, compiled_inner, copy_into
 from .window import Window, project_step
 
-__all__ = ["MAX_DEPTH", "Table", "commit", "is_full", "open_table", "revert", "toggle"]
+__all__ = ["MAX_DEPTH", "EditTable", "commit", "is_full", "open_table", "revert", "toggle"]
 
+# The most toggles in one trial. Each toggle is swept through those below it, so a trial's time
+# grows as the square of its depth.
 MAX_DEPTH = 24
+# Room for this many change points more than twice those that the window begins with.
 _SPARE_ROWS = 48
 DEPTH, N_CHOSEN, N_ROWS = range(3)
 
 
-class Table(NamedTuple):
+class EditTable(NamedTuple):
     """A base state and the toggles stacked on it."""
 
     chosen: np.ndarray  # (candidate,), after the toggles
@@ -43,7 +46,7 @@ class Table(NamedTuple):
 
 
 @compiled
-def open_table(window: Window, changes: np.ndarray) -> Table:
+def open_table(window: Window, changes: np.ndarray) -> EditTable:
     """The table whose base has those of ``changes`` that are candidates of the window."""
     n_bands, n = window.score.shape
     steps = [
@@ -52,7 +55,7 @@ def open_table(window: Window, changes: np.ndarray) -> Table:
         if p >= 0 and changes[p, window.components[c // window.width]]
     ]
     n_rows = 2 * len(steps) + _SPARE_ROWS + 2 * MAX_DEPTH
-    table = Table(
+    table = EditTable(
         np.zeros(n, np.bool_),
         window.score.copy(),
         window.norm.copy(),
@@ -74,13 +77,13 @@ def open_table(window: Window, changes: np.ndarray) -> Table:
 
 
 @compiled_inner
-def is_full(table: Table) -> bool:
+def is_full(table: EditTable) -> bool:
     """Whether another trial could overflow the rows."""
     return table.tally[N_CHOSEN] + 2 * MAX_DEPTH > len(table.rows)
 
 
 @compiled_inner
-def toggle(window: Window, table: Table, c: int) -> None:
+def toggle(window: Window, table: EditTable, c: int) -> None:
     """Stack the addition or removal of step ``c``."""
     depth, base = table.tally[DEPTH], _base_row(window, table, c)
     stack, toggled = table.stack, table.toggled
@@ -104,7 +107,7 @@ def toggle(window: Window, table: Table, c: int) -> None:
 
 
 @compiled_inner
-def revert(table: Table) -> None:
+def revert(table: EditTable) -> None:
     """Give up the stacked toggles."""
     for level in range(table.tally[DEPTH]):
         table.chosen[table.toggled[level]] ^= True
@@ -119,7 +122,7 @@ def revert(table: Table) -> None:
 
 
 @compiled_inner
-def commit(table: Table) -> None:
+def commit(table: EditTable) -> None:
     """Make the stacked toggles part of the base."""
     rows, owner, stack, n_kept = table.rows, table.owner, table.stack, 0
     last = table.tally[N_ROWS]
@@ -158,7 +161,7 @@ def _sweep(row: np.ndarray, c: int, pivot_row: np.ndarray, k: int) -> None:
 
 
 @compiled_inner
-def _base_row(window: Window, table: Table, c: int) -> int:
+def _base_row(window: Window, table: EditTable, c: int) -> int:
     """Where the base keeps the row of step ``c``, which is computed if need be."""
     if table.row_of[c] >= 0:
         return table.row_of[c]

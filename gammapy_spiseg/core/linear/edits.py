@@ -6,15 +6,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..search.objective import advance, build_objective, open_fronts
-from ..search.running_search import Search
-from .edit_table import Table, open_table
-from .problem import align_starts
+from ..time_bins import TimeBins
+from .bands import Bands, advance, open_fronts, stack_bands, sweep
+from .edit_table import EditTable, open_table
 from .solver import Solution
 from .window import Window, open_window
 
-__all__ = ["edit_chi2", "edit_tables", "search_at", "step_statistics"]
+__all__ = ["edit_chi2", "edit_tables", "stack_solutions", "step_statistics"]
 
+# Exposures in a window. It sets only the time: a wider one needs fewer fronts, but longer rows.
 _WIDTH = 64
 
 
@@ -27,39 +27,37 @@ def edit_chi2(solution: Solution) -> np.ndarray:
         Shape (exposure, component). Positive at a change point, for its removal; negative for
         an addition; zero where no bin can begin.
     """
-    score, norm = step_statistics(search_at([solution]))
+    score, norm = step_statistics(*stack_solutions([solution]))
     return -(score[0] ** 2) / norm[0]
 
 
-def search_at(solutions: Sequence[Solution]) -> Search:
-    """A search that stands at the bins which these bands share."""
-    problems = [solution.problem for solution in solutions]
-    objective = build_objective(problems)
-    changes = align_starts(solutions[0].requested, np.diff(objective.rank, axis=0) > 0)
-    return Search(problems, objective, changes & objective.free, np.zeros(changes.shape[1], bool))
+def stack_solutions(solutions: Sequence[Solution]) -> tuple[Bands, np.ndarray]:
+    """The bands of fits on shared bins, and their change points."""
+    bands = stack_bands([solution.problem for solution in solutions])
+    return bands, TimeBins(solutions[0].requested).aligned(bands.seen).changes
 
 
-def step_statistics(search: Search) -> tuple[np.ndarray, np.ndarray]:
-    """Every step's score and norm (see `Table`), each of shape (band, exposure, component)."""
-    shape = (len(search.problems), *search.changes.shape)
+def step_statistics(bands: Bands, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every step's score and norm (see `EditTable`), each of shape (band, exposure, component).
+
+    Exposures beyond the last row of ``changes`` are left out.
+    """
+    shape = (len(bands.link), *changes.shape)
     score, norm = np.zeros(shape), np.ones(shape)
-    for lo, hi, window, table in edit_tables(search):
+    for lo, hi, window, table in edit_tables(bands, changes):
         for out, values in ((score, table.score), (norm, table.norm)):
             by_slot = values.reshape(len(values), len(window.components), window.width)
             out[:, lo:hi, window.components] = by_slot[:, :, : hi - lo].transpose(0, 2, 1)
-    rank = search.objective.rank[: len(search.changes) + 1]
-    possible = (rank[1:] > rank[:-1]) & (rank[:-1] > 0)
-    added = np.maximum(norm, search.objective.link[:, None])
-    return score * possible, np.where(search.changes, norm, added)
+    added = np.maximum(norm, bands.link[:, None])
+    return score * bands.can_change[: len(changes)], np.where(changes, norm, added)
 
 
-def edit_tables(search: Search) -> Iterator[tuple[int, int, Window, Table]]:
-    """The first and last-but-one exposure, window and table of each stretch, in time order."""
-    objective, changes = search.objective, search.changes
+def edit_tables(bands: Bands, changes: np.ndarray) -> Iterator[tuple[int, int, Window, EditTable]]:
+    """For each stretch ``lo:hi`` in time order: ``lo``, ``hi``, its window and its table."""
     edges = np.append(np.arange(0, len(changes), _WIDTH), len(changes))
-    afters = search.sweep(changes, open_fronts(objective, False), edges, forward=False)
-    before = open_fronts(objective, True)
+    afters = sweep(bands, changes, open_fronts(bands, False), edges, forward=False)
+    before = open_fronts(bands, True)
     for lo, hi, after in zip(edges[:-1], edges[1:], afters, strict=True):
-        window = open_window(objective, before, after, lo, hi)
+        window = open_window(bands, before, after, lo, hi)
         yield lo, hi, window, open_table(window, changes)
-        before = advance(objective, changes, before, lo, hi, True)
+        before = advance(bands, changes, before, lo, hi, True)

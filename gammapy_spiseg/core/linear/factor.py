@@ -13,17 +13,7 @@ import numpy as np
 from .._jit.kernels import add_scaled, compiled, dot
 from .front import Arrays, add_exposures, empty_front, end_bin
 
-__all__ = ["apply_inverse", "factorise", "invert", "number_bins", "substitute_back"]
-
-
-class Bins(NamedTuple):
-    """Time bins, numbered by component, then by time: see `Solution`."""
-
-    component: np.ndarray
-    first: np.ndarray
-    offsets: np.ndarray
-    in_force: np.ndarray  # (exposure, component)
-    end: np.ndarray  # where the next bin begins
+__all__ = ["apply_inverse", "factorise", "invert", "substitute_back"]
 
 
 class Factor(NamedTuple):
@@ -35,40 +25,30 @@ class Factor(NamedTuple):
     component: np.ndarray
 
 
-def number_bins(starts: np.ndarray) -> Bins:
-    """The bins of ``starts``: bool, shape (exposure, component)."""
-    component, first = (np.ascontiguousarray(a) for a in np.nonzero(starts.T))
-    offsets = np.searchsorted(component, np.arange(starts.shape[1] + 1))
-    end = np.where(np.diff(component, append=-1) == 0, np.roll(first, -1), len(starts))
-    return Bins(component, first, offsets, _bin_index(starts, offsets), end)
-
-
 @compiled
-def _bin_index(starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    index = np.empty(starts.shape, np.int32)
-    count = np.zeros(starts.shape[1], np.int64)
-    for p in range(starts.shape[0]):
-        for j in range(starts.shape[1]):
-            count[j] += starts[p, j]
-            index[p, j] = offsets[j] + max(count[j] - 1, 0) if offsets[j + 1] > offsets[j] else -1
-    return index
+def factorise(
+    arrays: Arrays,
+    n_components: int,
+    component: np.ndarray,
+    stop: np.ndarray,
+    ridge: np.ndarray,
+    link: np.ndarray,
+) -> Factor:
+    """Factor the bins of a `TimeBins`, which have this ``component`` and ``stop``.
 
-
-@compiled
-def factorise(arrays: Arrays, bins: Bins, ridge: np.ndarray, link: np.ndarray) -> Factor:
-    """Factor, with priors of inverse variance ``ridge`` on each bin and ``link`` on its end."""
-    n_components = len(bins.offsets) - 1
+    ``ridge`` is the inverse variance of a prior on each bin, and ``link`` on the step at its end.
+    """
     front = empty_front(n_components)
-    order = np.argsort(bins.end, kind="mergesort")
+    order = np.argsort(stop, kind="mergesort")
     rows, pivots = np.empty((len(order), len(front))), np.empty(len(order))
     done = np.int64(0)
     for b in order:
-        add_exposures(front, arrays, n_components, done, bins.end[b])
-        done, j = bins.end[b], bins.component[b]
+        add_exposures(front, arrays, n_components, done, stop[b])
+        done, j = stop[b], component[b]
         pivots[b] = max(front[j, j], 0.0) + ridge[b] + link[b]
         end_bin(front, j, pivots[b], link[b], rows[b])
         rows[b, j] = -link[b] / pivots[b]
-    return Factor(rows, pivots, order, bins.component)
+    return Factor(rows, pivots, order, component)
 
 
 @compiled

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit.kernels import add_gram, compiled, compiled_inner, padded
+from .._jit.kernels import add_gram, compiled, compiled_inner, dot, padded
 
-__all__ = ["add_exposures", "element", "empty_front", "end_bin"]
+__all__ = ["add_exposures", "cholesky", "element", "empty_front", "end_bin"]
 
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -37,7 +37,7 @@ def add_exposures(front: np.ndarray, arrays: Arrays, n_components: int, lo: int,
     for p in range(lo, hi):
         first, n = pointer[p], pointer[p + 1] - pointer[p]
         if 5 * n > 2 * n_components:
-            # Most components are in view: their zeros cost less than a scattered sum.
+            # With over 2/5 of the components in view, zeros cost less than a scattered sum.
             for i in range(first, first + n):
                 for d in range(n_detectors):
                     block[d, component[i]] = values[i, d]
@@ -79,3 +79,20 @@ def end_bin(front: np.ndarray, j: int, pivot: float, link: float, row: np.ndarra
     # The same as the update above, without its cancellation.
     for k in range(size):
         front[j, k] = front[k, j] = link * row[k]
+
+
+@compiled_inner
+def cholesky(front: np.ndarray, link: np.ndarray, n_rows: int) -> None:
+    """Eliminate one flux for each ``link`` from the lower triangle of ``front[:n_rows]``.
+
+    Their columns become the Cholesky factor, and the data's corner becomes the least chi2.
+    """
+    n = len(link)
+    for i in range(n_rows):
+        for k in range(min(i, n)):
+            front[i, k] = (front[i, k] - dot(front[i, :k], front[k, :k])) / front[k, k]
+        for k in range(min(i, n), i + 1):
+            front[i, k] -= dot(front[i, : min(i, n)], front[k, : min(i, n)])
+        if i < n:
+            # The prior is in every pivot, so only rounding can take one far below it.
+            front[i, i] = np.sqrt(max(front[i, i], 1e-4 * link[i]))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._jit.kernels import compiled
-from .design import Design
+from .design import Design, Matrix
 
-__all__ = ["Problem", "align_starts"]
+__all__ = ["Problem"]
 
 
 class Problem:
@@ -35,7 +34,13 @@ class Problem:
         The number of data in use.
     """
 
-    def __init__(self, counts: Any, design: Any, sigma: Any, mask: Any = None) -> None:
+    def __init__(
+        self,
+        counts: ArrayLike,
+        design: Design | Matrix,
+        sigma: ArrayLike,
+        mask: ArrayLike | None = None,
+    ) -> None:
         counts, sigma = np.asarray(counts, dtype=float), np.asarray(sigma, dtype=float)
         if counts.ndim != 2 or counts.size == 0:
             raise ValueError(f"counts must be (exposure, detector), not of shape {counts.shape}")
@@ -76,34 +81,16 @@ class Problem:
         """Each design entry's inverse variance of the flux, were all else known."""
         return np.einsum("id,id->i", self.design.values, self.design.values)
 
+    def information_by_exposure(self) -> np.ndarray:
+        """`information` in the shape (exposure, component), zero where not `seen`."""
+        information = np.zeros(self.seen.shape)
+        information[self.seen] = self.information
+        return information
+
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Pointer, components, values and data: the form that compiled code takes."""
         return self.design.pointer, self.design.component, self.design.values, self.data
-
-
-def align_starts(starts: Any, seen: np.ndarray, name: str = "starts") -> np.ndarray:
-    """Make every bin begin on an exposure that sees its component.
-
-    A start elsewhere moves to the next such exposure, and the first always begins a bin.
-    Both arrays and the result are bool, shape (exposure, component).
-    """
-    starts = np.asarray(starts, dtype=bool)
-    if starts.shape != seen.shape:
-        raise ValueError(f"{name} has shape {starts.shape}, not (exposure, component) {seen.shape}")
-    return _align(np.ascontiguousarray(starts), np.ascontiguousarray(seen))
-
-
-@compiled
-def _align(starts: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    aligned = np.zeros(seen.shape, np.bool_)
-    waiting = np.ones(seen.shape[1], np.bool_)
-    for p in range(seen.shape[0]):
-        for j in range(seen.shape[1]):
-            due = waiting[j] | starts[p, j]
-            aligned[p, j] = due & seen[p, j]
-            waiting[j] = due & (not seen[p, j])
-    return aligned
 
 
 def _refuse(bad: np.ndarray, cause: str) -> None:

@@ -9,15 +9,15 @@ from __future__ import annotations
 import numpy as np
 
 from .._jit.kernels import add_product, aligned_empty, compiled, compiled_inner, padded
-from ..search.objective import Fronts, Objective, band_arrays, cholesky
-from .front import add_exposures, element
+from .bands import Bands, Fronts, band_arrays
+from .front import add_exposures, cholesky, element
 from .window import Window, invert_transposed
 
 __all__ = ["open_scattered_window"]
 
 
 def open_scattered_window(
-    objective: Objective,
+    bands: Bands,
     changes: np.ndarray,
     before: Fronts,
     after: Fronts,
@@ -30,7 +30,7 @@ def open_scattered_window(
 
     ``exposure`` has a row for each of ``components``, as in `Window`.
     """
-    n_bands, n_components = objective.link.shape
+    n_bands, n_components = bands.link.shape
     width, exposure = exposure.shape[1], exposure.ravel()
     component, real = np.repeat(components, width), exposure >= 0
     # The first fluxes are steps before the stretch, and the padding is steps after it.
@@ -44,7 +44,7 @@ def open_scattered_window(
         components,
         width,
         exposure,
-        np.ascontiguousarray(objective.link[:, components]),
+        np.ascontiguousarray(bands.link[:, components]),
         score=np.empty((n_bands, n)),
         norm=np.empty((n_bands, n)),
         information=np.empty((n_bands, n)),
@@ -53,14 +53,14 @@ def open_scattered_window(
     latest_first = np.argsort(-times)
     for band in range(n_bands):
         fronts = before.matrix[band], after.matrix[band]
-        rows = _step_rows(objective, band, *fronts, lo, hi, times, owners, latest_first)
-        _eliminate_held(window, band, objective.link[band], rows, times, owners)
+        rows = _step_rows(bands, band, *fronts, lo, hi, times, owners, latest_first)
+        _eliminate_held(window, band, bands.link[band], rows, times, owners)
     return window
 
 
 @compiled
 def _step_rows(
-    objective: Objective,
+    bands: Bands,
     band: int,
     before: np.ndarray,
     after: np.ndarray,
@@ -75,7 +75,7 @@ def _step_rows(
     for i in latest_first:
         first, j = max(times[i], lo), owners[i]
         if first < done:
-            add_exposures(front, band_arrays(objective, band), objective.link.shape[1], first, done)
+            add_exposures(front, band_arrays(bands, band), bands.link.shape[1], first, done)
             done = first
         for k in range(len(front)):
             rows[i, k] = element(front, j, k) + (element(before, j, k) if times[i] < lo else 0.0)

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .factor import apply_inverse, factorise, invert, number_bins, substitute_back
-from .problem import Problem, align_starts
+from ..time_bins import TimeBins
+from .factor import apply_inverse, factorise, invert, substitute_back
+from .problem import Problem
 
 __all__ = ["Solution", "solve"]
 
 # All three are fractions of a bin's own information, so none depends on the flux unit.
+# A smaller pivot has lost 7 of its 16 digits to cancellation, and the system counts as singular.
 _SINGULAR_PIVOT = 1e-7
+# The prior that then keeps it solvable: well above rounding, and well below the next.
 _RIDGE = 1e-12
-_UNDETERMINED = 1e-8
+# A flux is undetermined if the other fluxes leave it less: they raise its error 10,000 times.
+UNDETERMINED = 1e-8
 
 
-def solve(problem: Problem, starts: Any) -> Solution:
+def solve(problem: Problem, starts: ArrayLike) -> Solution:
     """Fit one flux to each bin.
 
     Parameters
@@ -35,20 +39,16 @@ def solve(problem: Problem, starts: Any) -> Solution:
 class Solution:
     """The fluxes of given bins and their covariance; made by `solve`.
 
-    Bins are numbered by component, then by time.
-
     Attributes
     ----------
-    starts : `~numpy.ndarray`
-        Bool, shape (exposure, component). Each bin begins where its component is seen.
+    bins : `~gammapy_spiseg.core.time_bins.TimeBins`
+        Numbered by component, then by time. Each begins where its component is seen.
+    starts, component, first, offsets, index : `~numpy.ndarray`
+        Those of ``bins``.
     requested : `~numpy.ndarray`
         The starts as they were given.
-    component, first : `~numpy.ndarray`
-        Each bin's component and first exposure.
-    offsets : `~numpy.ndarray`
-        The bins of component ``j`` are ``offsets[j]:offsets[j + 1]``; none if it is never seen.
-    index : `~numpy.ndarray`
-        The bin in force, shape (exposure, component); -1 for a component never seen.
+    entry_bin : `~numpy.ndarray`
+        The bin of each entry of the problem's design.
     information : `~numpy.ndarray`
         Each bin's inverse variance, were all other fluxes known.
     flux : `~numpy.ndarray`
@@ -59,22 +59,27 @@ class Solution:
 
     def __init__(self, problem: Problem, starts: np.ndarray) -> None:
         self.problem, self.requested = problem, starts
-        self.starts = starts = align_starts(starts, problem.seen)
-        bins = number_bins(starts)
-        self.component, self.first, self.offsets, self.index = bins[:4]
-        design = problem.design
-        entry_bin = self.index[design.exposure, design.component]
-        self.information = np.bincount(entry_bin, problem.information, len(self.first)) + 0.0
+        self.bins = bins = TimeBins(starts).aligned(problem.seen)
+        self.starts, self.index, self.offsets = np.array(bins), bins.index, bins.offsets
+        self.component, self.first = bins.component, bins.first
+        self.entry_bin = self.index[problem.design.exposure, problem.design.component]
+        self.information = self.sum_by_bin(problem.information)
 
         # A ridge keeps a singular system solvable; a regular one is solved without it.
         for self._ridge in (0.0, _RIDGE):
             ridge = self._ridge * self.information
-            self._factor = factorise(problem.arrays, bins, ridge, np.zeros_like(ridge))
+            self._factor = factorise(
+                problem.arrays, starts.shape[1], bins.component, bins.stop, ridge, 0 * ridge
+            )
             if np.all(self._factor.pivots > _SINGULAR_PIVOT * self.information):
                 break
         self.log_det = float(np.log(self._factor.pivots).sum())
         self.flux = self._factor.rows[:, starts.shape[1]].copy()
         substitute_back(self._factor, self.flux)
+
+    def sum_by_bin(self, values: np.ndarray) -> np.ndarray:
+        """Sum values of the design's entries over each bin."""
+        return np.bincount(self.entry_bin, values, len(self.first)).astype(float)
 
     @property
     def levels(self) -> np.ndarray:
@@ -99,7 +104,7 @@ class Solution:
     @property
     def determined(self) -> np.ndarray:
         """False for the bins whose flux can be traded for others' at no change of the model."""
-        return self.variance * self.information * _UNDETERMINED < 1
+        return self.variance * self.information * UNDETERMINED < 1
 
     @property
     def rank(self) -> int:

@@ -24,8 +24,8 @@ from .._jit.kernels import (
     padded_dot,
 )
 from .._jit.vector import LANES, load, spread, store, zeros
-from ..search.objective import Fronts, Objective, cholesky
-from .front import element
+from .bands import Bands, Fronts
+from .front import cholesky, element
 
 __all__ = ["Window", "invert_transposed", "open_window", "project_step"]
 
@@ -55,20 +55,20 @@ class Window(NamedTuple):
 
 
 @compiled
-def open_window(objective: Objective, before: Fronts, after: Fronts, lo: int, hi: int) -> Window:
+def open_window(bands: Bands, before: Fronts, after: Fronts, lo: int, hi: int) -> Window:
     """Set up exposures ``lo:hi``, from the forward fronts at ``lo`` and the backward at ``hi``."""
-    n_bands, n_components = objective.link.shape
+    n_bands, n_components = bands.link.shape
     # The components that the stretch sees come first, and the others fill up from the end.
     order, slot = np.empty(n_components, np.int64), np.zeros(n_components, np.int64)
     n_slots = 0
     for j in range(n_components):
-        if objective.rank[hi, j] > objective.rank[lo, j]:
+        if bands.rank[hi, j] > bands.rank[lo, j]:
             order[n_slots], slot[j] = j, n_slots
             n_slots += 1
         else:
             order[n_components - 1 - (j - n_slots)] = j
     width, size = padded(hi - lo), padded(n_slots + 1)
-    n_rows = -(-objective.data.shape[2] // 4) * 4
+    n_rows = -(-bands.data.shape[2] // 4) * 4
     n_design = n_bands * width * n_slots * n_rows
     window = Window(
         order[:n_slots],
@@ -91,9 +91,9 @@ def open_window(objective: Objective, before: Fronts, after: Fronts, lo: int, hi
     for c in range(n_slots * width):
         window.exposure[c] = lo + c % width if c % width < hi - lo else -1
     for band in range(n_bands):
-        link = objective.link[band]
+        link = bands.link[band]
         outside = _outside(before.matrix[band], after.matrix[band], link, order, n_slots)
-        _fill_band(objective, window, outside, band, slot, lo, hi)
+        _fill_band(bands, window, outside, band, slot, lo, hi)
     return window
 
 
@@ -123,7 +123,7 @@ def _outside(
 
 @compiled
 def _fill_band(
-    objective: Objective,
+    bands: Bands,
     window: Window,
     outside: np.ndarray,
     band: int,
@@ -132,14 +132,14 @@ def _fill_band(
     hi: int,
 ) -> None:
     width, n, size = window.width, len(window.components), len(window.whitened)
-    values, data, design = objective.values[band], objective.data[band], window.design[band]
+    values, data, design = bands.values[band], bands.data[band], window.design[band]
     n_detectors, link, whitener = data.shape[1], window.link[band], window.whitener[band]
 
     # The design by exposure, with the data as one more column.
     blocks = np.zeros((width, n_detectors, size))
     for t in range(hi - lo):
-        for i in range(objective.pointer[lo + t], objective.pointer[lo + t + 1]):
-            s = slot[objective.component[i]]
+        for i in range(bands.pointer[lo + t], bands.pointer[lo + t + 1]):
+            s = slot[bands.component[i]]
             for d in range(n_detectors):
                 blocks[t, d, s] = design[t // LANES, s, d, t % LANES] = values[i, d]
         for d in range(n_detectors):
@@ -151,7 +151,7 @@ def _fill_band(
         for k in range(s + 1):
             lower[s, k] += outside[s, k]
     for s in range(n):
-        link[s] = objective.link[band, window.components[s]]
+        link[s] = bands.link[band, window.components[s]]
     cholesky(lower, link, n + 1)
     invert_transposed(lower, n, whitener)
     first_score = lower[n].copy()

@@ -16,16 +16,18 @@ from scipy import special
 from ..linear.edits import edit_tables
 from .objective import has_room
 from .penalties import false_rate, lowest_penalty
-from .running_search import Search
+from .running_search import RunningSearch
 
 __all__ = ["FalseAlarmRule"]
 
 # False bins allowed for each one found. A background bin too many costs little, while a drift
 # that is left out leaks into the sources.
 _BACKGROUND_SHARE = 0.1
-# Two sources are look-alikes if one could explain this much of most of the other's steps.
+# Two sources are look-alikes if one could explain this share of the chi2 of most of the other's
+# steps: their steps then correlate by sqrt(0.85) = 0.92. Lower would merge sources that the data
+# tell apart; the value is a choice.
 _ALIKE = 0.85
-_NO_RIVAL = 1e12
+_NO_RIVAL = 1e12  # a loss that no penalty makes up for
 
 
 @dataclass(frozen=True)
@@ -45,18 +47,15 @@ class FalseAlarmRule:
     given: np.ndarray
     probability: float
 
-    def first_penalties(self, search: Search) -> np.ndarray:
-        """The penalties against noise alone."""
-        return self._penalties(search, None)
-
-    def reprice(self, search: Search) -> None:
+    def reprice(self, search: RunningSearch) -> None:
         """Give the steps of look-alikes to one of them, and set the penalties anew."""
         rivalry = _find_rivalry(search)
         if _merge_look_alikes(search, rivalry, np.isnan(self.given) & ~search.background):
             rivalry = _find_rivalry(search)
-        search.objective = search.objective._replace(penalty=self._penalties(search, rivalry))
+        search.objective = search.objective._replace(penalty=self.penalties(search, rivalry))
 
-    def _penalties(self, search: Search, rivalry: _Rivalry | None) -> np.ndarray:
+    def penalties(self, search: RunningSearch, rivalry: _Rivalry | None = None) -> np.ndarray:
+        """The penalties against noise and, with ``rivalry``, against taking others' steps."""
         objective, automatic = search.objective, np.isnan(self.given)
         n_seen = np.maximum(objective.rank[-1], 2)
         found = np.maximum((search.changes & objective.free).sum(axis=0), 1)
@@ -68,27 +67,30 @@ class FalseAlarmRule:
         # A source with many change points is held to the same share of false ones.
         limit = found * np.where(search.background, _BACKGROUND_SHARE, allowed)
         penalty = lowest_penalty(lambda x: noise(x) <= limit, n_seen.shape)
-        # The flat prior charges for a bin by itself: at the least, this for a short one.
-        own_price = objective.log_det * np.log1p(objective.best / objective.link).sum(axis=0)
+        # The flat prior's own price for a bin, at the least that of one exposure, is part of this.
+        own_price = search.prior_price(1)
         penalty = np.where(automatic, penalty, self.given + own_price)
         if rivalry is not None:
             owners, loss = penalty[rivalry.owner, None], rivalry.loss
 
             def taken(x: np.ndarray) -> np.ndarray:
-                # A rival's chi2 is higher by ``loss`` on average, give or take twice its root.
+                # With a step handed to a rival, chi2 is higher by loss +- 2 sqrt(loss). The rival
+                # takes it if that is less than the penalty saved, owner's - x.
                 return special.ndtr((owners - x - loss) / (2 * np.sqrt(loss))).sum(axis=0)
 
-            # Sources that plainly vary take from each other alike, so their guard fades.
+            # The steps that a source takes may number allowed * found**2: as strict as for noise
+            # if it is steady, but ever less so if it varies. Otherwise two variable neighbours
+            # would each have to outbid the other, and would drive up both penalties.
             guard = lowest_penalty(lambda x: noise(x) + taken(x) <= limit * found, n_seen.shape)
             penalty = np.where(search.background, penalty, np.maximum(penalty, guard))
         return np.where(automatic, np.maximum(penalty - own_price, 0.0), self.given)
 
 
-def _find_rivalry(search: Search) -> _Rivalry:
+def _find_rivalry(search: RunningSearch) -> _Rivalry:
     exposure, owner = np.nonzero(search.changes & search.objective.free)
     chi2 = np.zeros(len(owner))
     loss = np.full((len(owner), search.changes.shape[1]), _NO_RIVAL)
-    for lo, hi, window, table in edit_tables(search):
+    for lo, hi, window, table in edit_tables(search.bands, search.changes):
         inside = np.arange(*np.searchsorted(exposure, [lo, hi]))
         slots = np.arange(len(window.components)) * window.width
         time = exposure[inside] - lo
@@ -108,7 +110,7 @@ def _find_rivalry(search: Search) -> _Rivalry:
     return _Rivalry(exposure, owner, chi2, loss)
 
 
-def _merge_look_alikes(search: Search, rivalry: _Rivalry, movable: np.ndarray) -> bool:
+def _merge_look_alikes(search: RunningSearch, rivalry: _Rivalry, movable: np.ndarray) -> bool:
     """Where two sources can take each other's steps, give them to the one that fits better."""
     alike = (
         (rivalry.loss < (1 - _ALIKE) * rivalry.chi2[:, None])
@@ -118,7 +120,8 @@ def _merge_look_alikes(search: Search, rivalry: _Rivalry, movable: np.ndarray) -
     votes = np.zeros((len(movable), len(movable)), int)
     np.add.at(votes, rivalry.owner, alike)
     n_steps = np.bincount(rivalry.owner, minlength=len(movable))
-    # Of each pair, the one with more steps must be replaceable. One step is the windows' job.
+    # Pair (a, b): b could take most of a's steps, and a has at least as many as b. A source with
+    # a single step is left out, as the windows already try to hand that over.
     pairs = (2 * votes > n_steps[:, None]) & (n_steps[:, None] >= np.maximum(n_steps, 2))
     # The penalties favour whoever holds the steps now, so the fit alone decides.
     unpriced = replace(search, objective=search.objective._replace(penalty=np.zeros(len(movable))))
@@ -133,12 +136,13 @@ def _merge_look_alikes(search: Search, rivalry: _Rivalry, movable: np.ndarray) -
             )
             for giver, taker in ((b, a), (a, b))
         ]
-        busy[a] = np.argmin(list(search.map(unpriced.cost, options)))
-        search.changes = options[int(busy[a])]
+        to_a, to_b = search.map(unpriced.cost, options)
+        busy[a] = to_b < to_a
+        search.changes = options[1] if busy[a] else options[0]
     return not np.array_equal(search.changes, given)
 
 
-def _hand_over(search: Search, exposures: np.ndarray, giver: int, taker: int) -> np.ndarray:
+def _hand_over(search: RunningSearch, exposures: np.ndarray, giver: int, taker: int) -> np.ndarray:
     changes = search.changes.copy()
     changes[exposures, giver] = False
     for p in exposures:

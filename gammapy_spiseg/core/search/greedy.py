@@ -6,36 +6,28 @@ offer of all is taken, until none lowers the cost. The limited-memory form offer
 positions.
 
 An offer toggles a few steps of one component, so its exact cost follows from a small block of
-the swept normal matrix (see `Table`). That takes the place of the paper's Woodbury updates.
+the swept normal matrix (see `EditTable`). That takes the place of the paper's Woodbury updates.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._jit.kernels import compiled
+from ..linear.bands import band_arrays
 from ..linear.edits import step_statistics
-from ..linear.factor import (
-    Bins,
-    Factor,
-    apply_inverse,
-    factorise,
-    gram_row,
-    number_bins,
-    step_products,
-)
+from ..linear.factor import Factor, apply_inverse, factorise, gram_row, step_products
 from ..linear.front import Arrays
-from .objective import TOLERANCE, Objective, band_arrays, has_room
-from .running_search import Search
+from ..time_bins import TimeBins
+from .objective import TOLERANCE, Objective, has_room
+from .running_search import RunningSearch
 
 __all__ = ["search_greedily"]
 
-_REPORT_EVERY = 16
+_REPORT_EVERY = 16  # exposures; each report costs a sweep
 
 
-def search_greedily(search: Search, memory: int | None) -> None:
+def search_greedily(search: RunningSearch, memory: int | None) -> None:
     """Build ``search.changes`` forward in time, from the last change point that it may move.
 
     ``memory`` is the least number of exposures to look back, or None for all of them.
@@ -64,32 +56,33 @@ def search_greedily(search: Search, memory: int | None) -> None:
 
 
 def _best_offer(
-    search: Search, previous: np.ndarray, oldest: np.ndarray, n: int
+    search: RunningSearch, previous: np.ndarray, oldest: np.ndarray, n: int
 ) -> tuple[float, int, int]:
     """The change of cost, component and position of the best offer, on ``n`` exposures."""
-    objective, changes = search.objective, search.changes[:n]
-    score, norm = step_statistics(replace(search, changes=changes))
+    bands, objective, changes = search.bands, search.objective, search.changes[:n]
+    score, norm = step_statistics(bands, changes)
     starts = changes.copy()
     starts[0] = True
-    bins = number_bins(starts)
+    bins = TimeBins(starts)
+    layout = starts.shape[1], bins.component, bins.stop
     factors = [
-        factorise(
-            band_arrays(objective, band), bins, link * (bins.first == 0), link * (bins.end < n)
-        )
-        for band, link in enumerate(objective.link[:, bins.component])
+        factorise(band_arrays(bands, i), *layout, link * (bins.first == 0), link * (bins.stop < n))
+        for i, link in enumerate(bands.link[:, bins.component])
     ]
+    index = bins.index
 
     def offer(j: int) -> tuple[float, int, int]:
-        if search.stop[0]:
-            raise KeyboardInterrupt
+        search.interruption.check()
         positions, toggles, known = _offers(objective, search.changes, previous, j, oldest[j], n)
         if len(positions) == 0:
             return np.inf, j, 0
         change = np.zeros(len(positions))
         for band, factor in enumerate(factors):
-            rows = _rows(band_arrays(objective, band), bins, factor, j, known)
+            rows = _swept_rows(band_arrays(bands, band), index, factor, j, known)
             steps = (np.ascontiguousarray(a[band, :, j]) for a in (score, norm))
-            change += _offer_costs(objective, band, j, changes, toggles, known, rows, *steps)
+            link, penalty = bands.link[band, j], objective.penalty[j] / len(factors)
+            prices = link, penalty, objective.log_det
+            change += _offer_costs(*prices, changes[:, j].copy(), toggles, known, rows, *steps)
         return change.min(), j, positions[change.argmin()]
 
     return min(search.map(offer, np.flatnonzero(objective.free[:n].any(axis=0))), default=(0, 0, 0))
@@ -137,17 +130,18 @@ def _offers(
 
 
 @compiled
-def _rows(arrays: Arrays, bins: Bins, factor: Factor, j: int, steps: np.ndarray) -> np.ndarray:
+def _swept_rows(
+    arrays: Arrays, in_force: np.ndarray, factor: Factor, j: int, steps: np.ndarray
+) -> np.ndarray:
     """The swept normal matrix between some of component ``j``'s steps and all the others."""
-    pointer, component, in_force = arrays[0], arrays[1], bins.in_force
-    n = len(in_force)
+    pointer, component, n = arrays[0], arrays[1], len(in_force)
     rows = np.empty((len(steps), n))
     if len(steps) == 0:
         return rows
     gram = gram_row(arrays, j, 0, n)
-    own = step_products(arrays, gram, in_force, (bins.component == j) * 1.0, 0, n)
+    own = step_products(arrays, gram, in_force, (factor.component == j) * 1.0, 0, n)
     for k, u in enumerate(steps):
-        x, chosen = np.zeros(len(bins.first)), in_force[u, j] != in_force[u - 1, j]
+        x, chosen = np.zeros(len(factor.pivots)), in_force[u, j] != in_force[u - 1, j]
         if chosen:
             x[in_force[u, j]], x[in_force[u - 1, j]] = -1.0, 1.0
         else:
@@ -166,10 +160,10 @@ def _rows(arrays: Arrays, bins: Bins, factor: Factor, j: int, steps: np.ndarray)
 
 @compiled
 def _offer_costs(
-    objective: Objective,
-    band: int,
-    j: int,
-    changes: np.ndarray,
+    link: float,
+    penalty: float,
+    log_det: bool,
+    is_change: np.ndarray,
     toggles: np.ndarray,
     known: np.ndarray,
     rows: np.ndarray,
@@ -177,24 +171,20 @@ def _offer_costs(
     norm: np.ndarray,
 ) -> np.ndarray:
     """One band's share of each offer's change of cost, by eliminating its toggles in turn."""
-    link, penalty = objective.link[band, j], objective.penalty[j] / len(objective.link)
     costs = np.zeros(len(toggles))
     block, right = np.empty((toggles.shape[1], toggles.shape[1])), np.empty(toggles.shape[1])
     for offer, steps in enumerate(toggles):
         m = np.count_nonzero(steps)
         for a in range(m):
-            block[a, a], right[a], row = (
-                norm[steps[a]],
-                score[steps[a]],
-                np.searchsorted(known, steps[a]),
-            )
+            block[a, a], right[a] = norm[steps[a]], score[steps[a]]
+            row = np.searchsorted(known, steps[a])
             for b in range(a + 1, m):
                 block[a, b] = rows[row, steps[b]]
         for a in range(m):
-            sign = -1.0 if changes[steps[a], j] else 1.0
+            sign = -1.0 if is_change[steps[a]] else 1.0
             pivot = block[a, a] if sign < 0 else max(block[a, a], link)
             costs[offer] += sign * penalty - right[a] ** 2 / pivot
-            if objective.log_det:
+            if log_det:
                 costs[offer] += np.log(abs(pivot)) - sign * np.log(link)
             for b in range(a + 1, m):
                 right[b] -= block[a, b] / pivot * right[a]

@@ -12,54 +12,65 @@ from collections.abc import Callable
 import numpy as np
 
 from ..linear.edits import step_statistics
-from .long_edits import try_distant_edits
+from .long_edits import try_long_edits
 from .revisits import Revisit, run_revisits
-from .running_search import Search
-from .window_passes import Pass, run_pass
+from .running_search import RunningSearch
+from .window_passes import run_pass
 
 __all__ = ["search_jointly"]
 
-_FREE_BACKGROUND = 0.1  # of its penalty
-_LEAST_PRICE = 8.0  # stands in for a smaller penalty while that is raised
-_FIRST_PASS = Pass(width=64, trials=0.0, heat=0.0)
-# Narrow windows try more for the time; wide ones mend longer bins.
-_WIDTHS = (40, 64, 32, 48, 80, 40, 56, 40)
-# Exposures, components, and candidates of each: the samples that a revisit takes.
-_REVISITS = ((90, 40, 32), (60, 48, 32), (200, 40, 32))
-_TRIALS = 14.0
-_HEAT = 3.0
+# docs/search.rst has what the search loses without each of these choices, or at other values.
+# While the penalty is raised, the background pays this share of its own.
+_FREE_BACKGROUND = 0.1
+# The stages of the raised penalty, as its multiples. One is used if the strongest step is worth
+# four times as much. A penalty below the least price is raised by multiples of that instead.
+_FACTORS = (4096, 256, 64, 16, 4, 2)
+_LEAST_PRICE = 8.0
+# Exposures in a window. Narrow ones try more for the time, and wide ones mend longer bins; the
+# passes take them in turn. Those that only descend, with no trials, have their own.
+_WIDTHS, _DESCENT_WIDTH = (40, 64, 32, 48, 80, 40, 56, 40), 64
+_REVISITS = (Revisit(90, 40, 32), Revisit(60, 48, 32), Revisit(200, 40, 32))
+# At effort 1: the passes beyond the two of effort 0, and the rebuilds for each change point.
+_EXTRA_PASSES, _TRIALS = 6, 14.0
 
 
 def search_jointly(
-    search: Search, effort: float, reprice: Callable[[Search], None] | None = None
+    search: RunningSearch, effort: float, reprice: Callable[[RunningSearch], None] | None = None
 ) -> None:
     """Lower the cost of ``search.changes``. ``reprice`` may set new penalties along the way."""
     rng, revisit_rng = np.random.default_rng(0), np.random.default_rng(1)
     trials = _TRIALS * np.sqrt(effort)
-    n_passes = 2 + round(6 * np.sqrt(effort))
+    n_passes = 2 + round(_EXTRA_PASSES * np.sqrt(effort))
+    # The passes that each stage precedes.
+    stages = {
+        "reprice": {0, 1, 2, n_passes // 2},  # often while the bins still change much
+        "long edits": {1, n_passes - 2},  # with passes left to tidy up after them
+        "revisits": set(range(2, n_passes)),  # the dearest, and so not at effort 0
+    }
     given, many_fields = search.changes, True
     _admit_gradually(search, rng, share=2 / (2 + n_passes))
     for i in range(n_passes):
-        if reprice is not None and i in (0, 1, 2, n_passes // 2):
+        if i in stages["reprice"] and reprice is not None:
             reprice(search)
-        if i in (1, n_passes - 2):
-            try_distant_edits(search)
-        if i >= 2 and many_fields:
+        if i in stages["long edits"]:
+            try_long_edits(search)
+        if i in stages["revisits"] and many_fields:
             shape = _REVISITS[(i - 2) % len(_REVISITS)]
-            many_fields = run_revisits(search, Revisit(*shape, trials, _HEAT), revisit_rng)
-        settings = Pass(_WIDTHS[i % len(_WIDTHS)], trials, _HEAT)
-        search.report((3 + i) / (2 + n_passes), run_pass(search, settings, rng))
+            many_fields = run_revisits(search, shape, trials, revisit_rng)
+        cost = run_pass(search, _WIDTHS[i % len(_WIDTHS)], trials, rng)
+        search.report((3 + i) / (2 + n_passes), cost)
     if given.any() and search.cost(given) < search.cost():
         search.changes = given
-        run_pass(search, _FIRST_PASS, rng)
+        run_pass(search, _DESCENT_WIDTH, 0.0, rng)
 
 
-def _admit_gradually(search: Search, rng: np.random.Generator, share: float) -> None:
+def _admit_gradually(search: RunningSearch, rng: np.random.Generator, share: float) -> None:
+    """Descend at falling penalties, which makes up ``share`` of the progress."""
     objective = search.objective
     price = np.maximum(objective.penalty, _LEAST_PRICE)
-    score, norm = step_statistics(search)
+    score, norm = step_statistics(search.bands, search.changes)
     top = np.max(np.sum(score**2 / norm, axis=0) * objective.free / price)
-    factors = [factor for factor in (4096, 256, 64, 16, 4, 2) if 4 * factor < top]
+    factors = [factor for factor in _FACTORS if 4 * factor < top]
     # Earlier bins stay until the penalty is back at its own value.
     free = objective.free & ~search.changes
     try:
@@ -70,7 +81,7 @@ def _admit_gradually(search: Search, rng: np.random.Generator, share: float) -> 
                 objective.penalty + (factor - 1) * price,
             )
             search.objective = objective._replace(penalty=penalty, free=free)
-            cost = run_pass(search, _FIRST_PASS, rng)
+            cost = run_pass(search, _DESCENT_WIDTH, 0.0, rng)
             n_bins = search.changes.sum(axis=0) + (objective.rank[-1] > 0)
             cost += n_bins @ (objective.penalty - penalty)
             search.report(share * (i + 1) / (len(factors) + 1), cost)

@@ -11,27 +11,32 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..linear.bands import advance
 from ..linear.exposure_fluxes import flux_series
 from ..linear.solver import solve
-from .objective import TOLERANCE, advance, total_cost
+from .objective import TOLERANCE, keeps_lengths
 from .partition import partition_chi2
-from .running_search import Search
-from .window_passes import keeps_lengths
+from .replay import FRONT_SPACING
+from .running_search import RunningSearch
 
-__all__ = ["try_distant_edits"]
+__all__ = ["try_long_edits"]
 
-_SPAN = 16  # an edit that spans fewer exposures is left to the windows
-_FRONT_SPACING = 64
-_OPTIMISM = 0.8  # of the penalty, for the guess
+# An edit that spans fewer exposures, half of the narrowest window, is left to the windows.
+_SPAN = 16
+# The guess pays this share of the penalty. With the background free in every exposure it
+# underrates a step, and a wrong guess costs only the time to reject it.
+_OPTIMISM = 0.8
+# Of two to six toggles: a flare, a moved step, or a few of them. Many at once seldom all pay.
+_MAX_TOGGLES = 6
 
 
-def try_distant_edits(search: Search) -> None:
+def try_long_edits(search: RunningSearch) -> None:
     """Apply the long edits that lower the cost."""
     edits = list(_guess_edits(search))
     if not edits:
         return
     objective, n_exposures = search.objective, len(search.changes)
-    edges = np.append(np.arange(0, n_exposures, _FRONT_SPACING), n_exposures)
+    edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
     before, after = search.fronts(edges)
 
     def edited(chosen: list[tuple[int, np.ndarray]]) -> np.ndarray:
@@ -41,14 +46,13 @@ def try_distant_edits(search: Search) -> None:
         return changes
 
     def cost_of(edit: tuple[int, np.ndarray]) -> float:
-        if search.stop[0]:
-            raise KeyboardInterrupt
-        first, last = edit[1][[0, -1]] // _FRONT_SPACING
+        search.interruption.check()
+        first, last = edit[1][[0, -1]] // FRONT_SPACING
         lo, hi, changes = edges[first], edges[last + 1], edited([edit])
-        if not keeps_lengths(search, changes, lo, hi):
+        if not keeps_lengths(objective, changes, edit[1], np.full_like(edit[1], edit[0])):
             return np.inf
-        moved = advance(objective, changes, before[first], lo, hi, True)
-        return total_cost(objective, moved, after[last])
+        moved = advance(search.bands, changes, before[first], lo, hi, True)
+        return search.cost_between(moved, after[last])
 
     present = search.cost_from(before, after)
     costs = np.array(list(search.map(cost_of, edits)))
@@ -57,22 +61,22 @@ def try_distant_edits(search: Search) -> None:
     while better:
         changes = edited(better)
         if len(better) == 1 or (
-            search.cost(changes) < costs.min() and keeps_lengths(search, changes, 0, n_exposures)
+            search.cost(changes) < costs.min()
+            and keeps_lengths(objective, changes, *np.nonzero(changes != search.changes))
         ):
             search.changes = changes
             return
         better = better[: len(better) // 2]
 
 
-def _guess_edits(search: Search) -> Iterator[tuple[int, np.ndarray]]:
+def _guess_edits(search: RunningSearch) -> Iterator[tuple[int, np.ndarray]]:
     """A component and the exposures to toggle, between two change points that stay."""
     objective, changes = search.objective, search.changes
     n_bands = len(search.problems)
     solutions = [solve(problem, changes) for problem in search.problems]
     series = flux_series(solutions, search.background)
-    price = objective.penalty + objective.log_det * np.log1p(
-        _SPAN * objective.best / objective.link
-    ).sum(axis=0)
+    price = objective.penalty + search.prior_price(_SPAN)
+    # The series merges the bands, whose other n_bands - 1 fluxes each gain 1 from noise alone.
     price = _OPTIMISM * np.maximum(price - (n_bands - 1), price / n_bands)
     for j in np.flatnonzero(objective.free.any(axis=0)):
         rows, weight, weighted = series[j]
@@ -84,5 +88,5 @@ def _guess_edits(search: Search) -> Iterator[tuple[int, np.ndarray]]:
         toggles = np.flatnonzero((guess != changes[:, j]) & objective.free[:, j])
         cuts = np.unique(np.searchsorted(toggles, np.flatnonzero(guess & changes[:, j])))
         for a, b in pairwise([0, *cuts, len(toggles)]):
-            if 1 < b - a <= 6 and toggles[b - 1] - toggles[a] > _SPAN:
+            if 1 < b - a <= _MAX_TOGGLES and toggles[b - 1] - toggles[a] > _SPAN:
                 yield int(j), toggles[a:b]

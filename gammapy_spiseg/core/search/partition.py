@@ -22,10 +22,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._jit.caching import cached_njit
+from ..options import COSTS
 
-__all__ = ["COSTS", "default_width", "partition", "partition_chi2", "partition_flat"]
-
-COSTS = ("chi2", "flat")
+__all__ = ["default_width", "partition", "partition_chi2", "partition_flat"]
 
 # Columns of the tables of candidate starts.
 _WEIGHT, _MEAN, _COST, _START, _UPPER = range(5)

@@ -2,85 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from ..._interrupts import Interruption
+from ..linear.bands import Bands, Fronts, advance, join_fronts, open_fronts, sweep
 from ..linear.problem import Problem
-from .objective import Fronts, Objective, advance, open_fronts, total_cost
+from .objective import Objective
 
-__all__ = ["Search"]
+__all__ = ["Progress", "RunningSearch"]
+
+#: Called with the fraction done and the cost so far.
+Progress = Callable[[float, float], None]
 
 
 @dataclass
-class Search:
-    """The state of a search. ``changes`` is replaced whole, so it is valid at any interruption.
-
-    Attributes
-    ----------
-    changes : `~numpy.ndarray`
-        Bool, shape (exposure, component): the starts of all bins but each component's first.
-    background : `~numpy.ndarray`
-        Bool, shape (component,).
-    stop : `~numpy.ndarray`
-        One flag, which compiled loops watch.
-    """
+class RunningSearch:
+    """The state of a search. ``changes`` is replaced whole, so it is valid at any interruption."""
 
     problems: Sequence[Problem]
+    bands: Bands
     objective: Objective
-    changes: np.ndarray
-    background: np.ndarray
-    pool: ThreadPoolExecutor | None = None
-    progress: Callable[[float, float], None] | None = None
-    stop: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=bool))
-
-    def map(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> Iterator[Any]:
-        """The built-in `map`, on the threads if there are any."""
-        return (self.pool.map if self.pool else map)(function, *arguments)
-
-    def map_pieces(self, function: Callable[[int], Any], sizes: Sequence[int]) -> list[Any]:
-        """``function`` of each index. The largest go first, so that the threads finish together."""
-        order = sorted(range(len(sizes)), key=lambda i: -sizes[i])
-        results = dict(zip(order, self.map(function, order), strict=True))
-        return [results[i] for i in range(len(sizes))]
-
-    def report(self, fraction: float, cost: float) -> None:
-        """Tell the caller how far the search has come."""
-        if self.progress is not None:
-            self.progress(fraction, cost)
+    changes: np.ndarray  # bool (exposure, component), as in `TimeBins`
+    background: np.ndarray  # bool (component,)
+    report: Progress = lambda fraction, cost: None
+    map: Callable[..., Iterator[Any]] = map  # or that of a pool of threads
+    interruption: Interruption = field(default_factory=Interruption)
 
     def fronts(self, edges: np.ndarray) -> tuple[list[Fronts], list[Fronts]]:
         """The forward fronts at each stretch's start, and the backward ones at its end."""
 
         def side(forward: bool) -> list[Fronts]:
-            start = open_fronts(self.objective, forward)
-            return self.sweep(self.changes, start, edges, forward)
+            start = open_fronts(self.bands, forward)
+            return sweep(self.bands, self.changes, start, edges, forward, self.interruption.check)
 
         before, after = self.map(side, (True, False))
         return before, after
 
-    def sweep(
-        self, changes: np.ndarray, start: Fronts, edges: np.ndarray, forward: bool
-    ) -> list[Fronts]:
-        """For each stretch between ``edges``, the fronts on the side that the sweep comes from."""
-        spans = list(pairwise(edges))
-        fronts = [start]
-        for lo, hi in spans[:-1] if forward else spans[:0:-1]:
-            if self.stop[0]:
-                raise KeyboardInterrupt
-            fronts.append(advance(self.objective, changes, fronts[-1], lo, hi, forward))
-        return fronts if forward else fronts[::-1]
+    def prior_price(self, length: int) -> np.ndarray:
+        """What the flat prior charges each component for a bin of so many of its best exposures."""
+        bands = self.bands
+        return self.objective.log_det * np.log1p(length * bands.best / bands.link).sum(axis=0)
+
+    def cost_between(self, before: Fronts, after: Fronts) -> float:
+        """The cost of a whole segmentation, from its two fronts at any one moment."""
+        chi2, log_det = join_fronts(self.bands.link, before, after)
+        price = float(self.objective.penalty @ (before.n_bins + after.n_bins))
+        return chi2 + price + self.objective.log_det * log_det
 
     def cost_from(self, before: list[Fronts], after: list[Fronts]) -> float:
         """The present cost, from the result of `fronts` if that saves a sweep."""
-        return total_cost(self.objective, before[1], after[0]) if len(before) > 1 else self.cost()
+        return self.cost_between(before[1], after[0]) if len(before) > 1 else self.cost()
 
     def cost(self, changes: np.ndarray | None = None) -> float:
         """The objective's value for ``changes``, by default the present ones."""
-        objective, changes = self.objective, self.changes if changes is None else changes
-        before = advance(objective, changes, open_fronts(objective, True), 0, len(changes), True)
-        return total_cost(objective, before, open_fronts(objective, False))
+        bands, changes = self.bands, self.changes if changes is None else changes
+        before = advance(bands, changes, open_fronts(bands, True), 0, len(changes), True)
+        return self.cost_between(before, open_fronts(bands, False))

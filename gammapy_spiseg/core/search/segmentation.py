@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._cores import usable_cores
-from ..linear.problem import Problem, align_starts
+from ..linear.bands import Bands, stack_bands
+from ..linear.design import Design, Matrix
+from ..linear.problem import Problem
 from ..linear.solver import Solution, solve
+from ..options import Constraints, Penalty, SearchOptions
+from ..time_bins import TimeBins
 from .false_alarm import FalseAlarmRule
 from .greedy import search_greedily
 from .joint import search_jointly
-from .objective import Objective, build_objective, has_room
-from .penalties import Penalty, check_probability, resolve_penalties
-from .running_search import Search
+from .objective import Objective, has_room, with_flat_prior
+from .penalties import resolve_penalties
+from .running_search import Progress, RunningSearch
 
 __all__ = ["Segmentation", "find_bins", "segment"]
 
 log = logging.getLogger(__name__)
-
-METHODS = ("joint", "greedy")
-COSTS = ("chi2", "flat")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +80,15 @@ class Segmentation:
 
 
 def segment(
-    counts: Any,
-    design: Any,
-    sigma: Any,
-    method: str = "joint",
-    cost: str = "chi2",
-    penalty: Penalty = None,
+    counts: ArrayLike,
+    design: Design | Matrix,
+    sigma: ArrayLike,
+    method: str = SearchOptions.method,
+    cost: str = SearchOptions.cost,
+    penalty: Penalty = SearchOptions.penalty,
     background: Sequence[int] | None = None,
     *,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     **options: Any,
 ) -> Segmentation:
     """Give each component its own time bins, chosen from the data.
@@ -127,7 +128,8 @@ def segment(
     forced : `~numpy.ndarray`
         Change points that must be in the result: bool, shape (exposure, component).
     width : float, or one for each component
-        The flat prior's width. By default, the flux that would give all the counts of the
+        The flat prior's width. A single number is a flux, and so does not apply to
+        ``background``. The default, None, is the flux that would give all the counts of the
         component's best exposure.
     memory : int or None
         How many exposures the greedy search looks back, at the least; None for its full form.
@@ -142,74 +144,56 @@ def segment(
     result : `Segmentation`
         After Ctrl-C, the best bins so far, with ``interrupted`` set.
     """
+    progress = options.pop("progress", None)
+    constraints = Constraints(*(options.pop(field.name, None) for field in fields(Constraints)))
+    checked = SearchOptions(method, cost, penalty, **options)
     problem = Problem(counts, design, sigma, mask)
-    return find_bins([problem], method, cost, penalty, background=background, **options)
+    return find_bins([problem], checked, constraints, background=background, progress=progress)
 
 
 def find_bins(
     problems: Sequence[Problem],
-    method: str = "joint",
-    cost: str = "chi2",
-    penalty: Penalty = None,
+    options: SearchOptions | None = None,
+    constraints: Constraints | None = None,
     *,
     background: Sequence[int] | None = None,
-    false_alarm: float = 0.01,
-    effort: float = 1.0,
-    min_length: Any = 1,
-    starts: Any = None,
-    fixed: Any = None,
-    forced: Any = None,
-    width: Any = None,
-    memory: int | None = 30,
-    n_jobs: int | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Segmentation:
     """`segment` for bands that share their bins: one search on the summed cost."""
-    _check_options(method, cost, effort, memory, n_jobs)
-    check_probability(false_alarm)
-    if len({problem.design.shape for problem in problems}) != 1:
-        raise ValueError("bands that share bins need the same exposures, detectors and components")
-    n_components = problems[0].design.shape[2]
+    options, bands = options or SearchOptions(), stack_bands(problems)
+    n_bands, n_components = bands.link.shape
+    is_background = _flags(background, n_components)
     n_data = sum(problem.n_data for problem in problems)
-    given = resolve_penalties(penalty, n_components, n_data, len(problems))
-    if width is not None:
-        width = _positive(width, n_components, "width")
-    objective, changes = _constrain(
-        build_objective(problems, cost, width), starts, fixed, forced, min_length
-    )
-    search = Search(problems, objective, changes, _flags(background, n_components))
-    rule = FalseAlarmRule(given, false_alarm)
-    search.objective = objective._replace(penalty=rule.first_penalties(search))
-    search.progress = progress
+    given = resolve_penalties(options.penalty, n_components, n_data, n_bands)
+    width = _for_each(options.width, n_components, "width")
+    if np.asarray(options.width, object).ndim == 0:
+        width[is_background] = np.nan
+    if options.cost == "flat":
+        bands = with_flat_prior(bands, problems, width)
+    objective, changes = _constrain(bands, options, constraints or Constraints())
+    search = RunningSearch(problems, bands, objective, changes, is_background)
+    rule = FalseAlarmRule(given, options.false_alarm)
+    search.objective = objective._replace(penalty=rule.penalties(search))
 
-    with _running(search, n_jobs):
-        if method == "greedy" and objective.free.any():
-            search_greedily(search, memory)
+    n_threads = int(options.n_jobs or usable_cores())
+    # Ctrl-C is caught inside the pool, so that the threads see it before the pool waits for them.
+    with ThreadPoolExecutor(n_threads, "spiseg") as pool, search.interruption:
+        search.map, search.report = pool.map, progress or search.report
+        if options.method == "greedy" and objective.free.any():
+            search_greedily(search, options.memory)
         elif objective.free.any():
-            search_jointly(search, effort, rule.reprice if np.isnan(given).any() else None)
+            search_jointly(search, options.effort, rule.reprice if np.isnan(given).any() else None)
+    if search.interruption:
+        log.warning("The search was interrupted: these are the best bins so far.")
     return _result(search)
 
 
-def _check_options(
-    method: str, cost: str, effort: float, memory: int | None, n_jobs: int | None
-) -> None:
-    for name, value, known in (("method", method, METHODS), ("cost", cost, COSTS)):
-        if value not in known:
-            raise ValueError(f"unknown {name} {value!r}: choose {' or '.join(known)}")
-    if isinstance(effort, str) or not 0 <= effort < np.inf:
-        raise ValueError(f"effort must be a number from 0 up, not {effort!r}")
-    for name, number in (("memory", memory), ("n_jobs", n_jobs)):
-        if number is not None and not (number >= 1 and float(number).is_integer()):
-            raise ValueError(f"{name} must be a whole number from 1 up, or None, not {number}")
-
-
-def _positive(values: Any, n_components: int, name: str) -> np.ndarray:
-    values = np.asarray(values, dtype=float)
-    if values.shape not in ((), (n_components,)):
-        raise ValueError(f"{values.size} values of {name} were given for {n_components} components")
-    if not np.all((values > 0) & np.isfinite(values)):
-        raise ValueError(f"{name} must be finite and positive, but is {values}")
-    return np.broadcast_to(values, n_components)
+def _for_each(values: object, n_components: int, name: str) -> np.ndarray:
+    """An option as a number for each component; None becomes NaN."""
+    array = np.asarray(values, dtype=float)
+    if array.shape not in ((), (n_components,)):
+        raise ValueError(f"{array.size} values of {name} were given for {n_components} components")
+    return np.full(n_components, array)
 
 
 def _flags(indices: Sequence[int] | None, n_components: int) -> np.ndarray:
@@ -222,40 +206,32 @@ def _flags(indices: Sequence[int] | None, n_components: int) -> np.ndarray:
 
 
 def _constrain(
-    objective: Objective, starts: Any, fixed: Any, forced: Any, min_length: Any
+    bands: Bands, options: SearchOptions, constraints: Constraints
 ) -> tuple[Objective, np.ndarray]:
-    """The objective with the user's constraints, and first change points that keep to them."""
-    seen = np.diff(objective.rank, axis=0) > 0
-    n_exposures, n_components = seen.shape
-    if starts is not None and np.ndim(starts) == 2 and len(starts) < n_exposures:
-        starts = np.pad(starts, [(0, n_exposures - len(starts)), (0, 0)])
+    """The objective, still without penalties, and first change points that keep to it."""
+    seen, starts, fixed = bands.seen, constraints.starts, constraints.fixed
+    n_exposures, n = seen.shape
+    if starts is not None and np.ndim(starts) == 2 and np.shape(starts)[0] < n_exposures:
+        starts = np.pad(np.asarray(starts), [(0, n_exposures - np.shape(starts)[0]), (0, 0)])
     given, changes = (
-        np.zeros_like(seen) if marks is None else align_starts(marks, seen, name) & objective.free
-        for name, marks in (("starts", starts), ("forced", forced))
+        np.zeros_like(seen)
+        if marks is None
+        else TimeBins(np.asarray(marks)).aligned(seen, name).changes
+        for name, marks in (("starts", starts), ("forced", constraints.forced))
     )
-    fixed = np.zeros(n_components, bool) if fixed is None else np.asarray(fixed, dtype=bool)
-    if fixed.shape != (n_components,):
-        raise ValueError(f"fixed has shape {fixed.shape}, not one flag for each of {n_components}")
-    lengths = np.ceil(_positive(min_length, n_components, "min_length")).astype(np.int64)
-    objective = objective._replace(free=objective.free & ~changes & ~fixed, min_length=lengths)
+    fixed = np.zeros(n, bool) if fixed is None else np.asarray(fixed, dtype=bool)
+    if fixed.shape != (n,):
+        raise ValueError(f"fixed has shape {fixed.shape}, not one flag for each of {n}")
+    lengths = np.ceil(_for_each(options.min_length, n, "min_length")).astype(np.int64)
+    free = bands.can_change & ~changes & ~fixed
+    objective = Objective(options.cost == "flat", np.zeros(n), free, bands.rank, lengths)
     changes |= given & (fixed | (lengths == 1))
     for p, j in np.argwhere(given & ~changes):
         changes[p, j] = has_room(objective, changes, p, j)
     return objective, changes
 
 
-@contextmanager
-def _running(search: Search, n_jobs: int | None) -> Iterator[None]:
-    """Lend the search its threads, and turn Ctrl-C into its ``stop`` flag."""
-    with ThreadPoolExecutor(int(n_jobs or usable_cores()), "spiseg") as search.pool:
-        try:
-            yield
-        except KeyboardInterrupt:
-            search.stop[0] = True
-            log.warning("The search was interrupted: these are the best bins so far.")
-
-
-def _result(search: Search) -> Segmentation:
+def _result(search: RunningSearch) -> Segmentation:
     objective, starts = search.objective, search.changes.copy()
     starts[0] = True
     solutions = [solve(problem, starts) for problem in search.problems]
@@ -265,4 +241,4 @@ def _result(search: Search) -> Segmentation:
     else:
         n_bins = starts.sum(axis=0) * (objective.rank[-1] > 0)
         cost = chi2 + float(objective.penalty @ n_bins)
-    return Segmentation(starts, cost, chi2, objective.penalty, bool(search.stop[0]), solutions)
+    return Segmentation(starts, cost, chi2, objective.penalty, bool(search.interruption), solutions)

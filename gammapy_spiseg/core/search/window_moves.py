@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit.kernels import compiled, compiled_inner
-from ..linear.edit_table import DEPTH, Table, revert, toggle
+from ..linear.edit_table import DEPTH, EditTable, revert, toggle
 from ..linear.window import Window
 from .objective import TOLERANCE, Objective, has_room
 
 __all__ = ["Moves", "apply", "descend", "gains", "give_up", "lift_bars", "open_moves", "uniform"]
 
+# The lower half of a float's 52-bit mantissa: `highest` overwrites it with an index.
 _INDEX_BITS = (1 << 26) - 1
 
 
@@ -32,7 +33,7 @@ class Moves(NamedTuple):
 
 @compiled
 def open_moves(
-    objective: Objective, window: Window, table: Table, others: np.ndarray, seed: int
+    objective: Objective, window: Window, table: EditTable, others: np.ndarray, seed: int
 ) -> Moves:
     """The window's moves, given ``others``: the change points that are not its candidates."""
     n, n_slots = len(table.chosen), len(window.components)
@@ -68,7 +69,7 @@ def _reprice(width: int, chosen: np.ndarray, moves: Moves, s: int) -> None:
     lo, hi, unit = np.uint64(s * width), np.uint64((s + 1) * width), moves.unit_price[s]
     for c in range(lo, hi):
         signed = -unit if chosen[c] else unit
-        price[c] = signed if free[c] > barred[c] else np.inf
+        price[c] = signed if free[c] & (not barred[c]) else np.inf
     if moves.min_length[s] > 1:
         for c in range(lo, hi):
             if chosen[c]:
@@ -88,7 +89,7 @@ def uniform(moves: Moves) -> float:
 
 
 @compiled_inner
-def gains(table: Table, moves: Moves) -> None:
+def gains(table: EditTable, moves: Moves) -> None:
     """Put the fall in cost for each toggle in ``moves.gain``, exact but for `_rough_log`."""
     gain, price = moves.gain, moves.price
     for band in range(len(table.score)):
@@ -123,7 +124,7 @@ def highest(gain: np.ndarray) -> int:
 
 
 @compiled_inner
-def _cost(width: int, table: Table, moves: Moves, c: int) -> float:
+def _cost(width: int, table: EditTable, moves: Moves, c: int) -> float:
     change = moves.unit_price[c // width] * (-1.0 if table.chosen[c] else 1.0)
     for band in range(len(table.score)):
         change -= table.score[band, c] ** 2 / table.norm[band, c]
@@ -133,7 +134,7 @@ def _cost(width: int, table: Table, moves: Moves, c: int) -> float:
 
 
 @compiled_inner
-def apply(window: Window, table: Table, moves: Moves, c: int) -> float:
+def apply(window: Window, table: EditTable, moves: Moves, c: int) -> float:
     """Toggle step ``c``, and return the exact change of cost."""
     change = _cost(window.width, table, moves, c)
     toggle(window, table, c)
@@ -142,7 +143,7 @@ def apply(window: Window, table: Table, moves: Moves, c: int) -> float:
 
 
 @compiled_inner
-def descend(window: Window, table: Table, moves: Moves, depth: int) -> float:
+def descend(window: Window, table: EditTable, moves: Moves, depth: int) -> float:
     """Take the best toggle while it lowers the cost, up to ``depth``; return the change.
 
     That is infinite if the descent leads back to the base, which saves its last toggle.
@@ -160,7 +161,7 @@ def descend(window: Window, table: Table, moves: Moves, depth: int) -> float:
 
 
 @compiled_inner
-def _restores_base(table: Table, c: int) -> bool:
+def _restores_base(table: EditTable, c: int) -> bool:
     # Toggles that cancel in pairs cancel in this hash.
     code = (c + 1) ** 5
     for level in range(table.tally[DEPTH]):
@@ -169,7 +170,7 @@ def _restores_base(table: Table, c: int) -> bool:
 
 
 @compiled_inner
-def lift_bars(window: Window, table: Table, moves: Moves, depth: int) -> None:
+def lift_bars(window: Window, table: EditTable, moves: Moves, depth: int) -> None:
     """Allow again all moves of the components of the first ``depth`` toggles."""
     for level in range(depth):
         s = table.toggled[level] // window.width
@@ -178,7 +179,7 @@ def lift_bars(window: Window, table: Table, moves: Moves, depth: int) -> None:
 
 
 @compiled_inner
-def give_up(window: Window, table: Table, moves: Moves) -> None:
+def give_up(window: Window, table: EditTable, moves: Moves) -> None:
     """Go back to the base."""
     depth = table.tally[DEPTH]
     revert(table)

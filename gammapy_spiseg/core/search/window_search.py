@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._jit.kernels import compiled, compiled_inner
-from ..linear.edit_table import MAX_DEPTH, N_CHOSEN, Table, commit, is_full, open_table
+from ..linear.edit_table import MAX_DEPTH, N_CHOSEN, EditTable, commit, is_full, open_table
 from ..linear.window import Window
 from .objective import TOLERANCE, Objective
 from .window_moves import (
@@ -26,14 +26,20 @@ from .window_moves import (
 
 __all__ = ["search_window"]
 
-_SPARE_TRIALS = 3  # a window with no change point is tried as if it had this many
-_HOPELESS = 10.0  # a trial that is this much worse with its bars is not taken further
-# Shares of the kinds of kick; the rest are removals.
+# These share out the time, and are choices, not measured optima: every trial is costed exactly.
+# A trial that raises the cost by x is kept with the chance exp(-x / heat). The heat falls from
+# this to zero in the course of a window's trials.
+_HEAT = 3.0
+_SPARE_TRIALS = 3  # a window is tried as if it had this many change points more
+_HOPELESS = 10.0  # a trial that has raised the cost by this much with its bars on is given up
+# The shares of kicks that add a flare or dip, and that add one step; the rest remove steps.
 _EXCURSIONS, _ADDITIONS = 0.4, 0.15
-_SAMPLE = 0.05  # of the candidates, at most, that an addition is picked from
-_MAX_REMOVALS = 3
-# How often a removal bars its whole component, and how often every step removed.
+_SAMPLE = 0.05  # an added step is the best of a random sample of up to this share of candidates
+_MAX_REMOVALS = 3  # steps in one kick
+# The shares of removals that bar all the first step's component, and that bar every step removed
+# rather than only the first.
 _BAR_COMPONENT, _BAR_ALL = 0.3, 0.6
+_HASH_SIZE = 4093  # a prime: the slots that remember which kicks were tried
 
 
 @compiled
@@ -42,7 +48,6 @@ def search_window(
     window: Window,
     changes: np.ndarray,
     trials: float,
-    heat: float,
     seed: int,
     stop: np.ndarray,
 ) -> None:
@@ -52,8 +57,8 @@ def search_window(
     table = open_table(window, changes)
     _write(window, np.zeros_like(table.chosen), changes)
     moves = open_moves(objective, window, table, changes, seed)
-    best, tried = table.chosen.copy(), np.zeros(4096, np.int64)
-    _improve(window, table, moves, best, tried, trials, heat, stop)
+    best, tried = table.chosen.copy(), np.zeros(_HASH_SIZE, np.int64)
+    _improve(window, table, moves, best, tried, trials, stop)
     _write(window, best, changes)
 
 
@@ -67,12 +72,11 @@ def _write(window: Window, chosen: np.ndarray, changes: np.ndarray) -> None:
 @compiled_inner
 def _improve(
     window: Window,
-    table: Table,
+    table: EditTable,
     moves: Moves,
     best: np.ndarray,
     tried: np.ndarray,
     trials: float,
-    heat: float,
     stop: np.ndarray,
 ) -> None:
     while not (is_full(table) or stop[0]) and descend(window, table, moves, MAX_DEPTH // 6) < 0:
@@ -94,16 +98,16 @@ def _improve(
         code = whole * 1
         for c in steps[:n_steps]:
             code += (c + 2) ** 3
-        if n_steps == 0 or tried[code % 4093] == n_commits:
+        if n_steps == 0 or tried[code % _HASH_SIZE] == n_commits:
             continue
-        tried[code % 4093] = n_commits
+        tried[code % _HASH_SIZE] = n_commits
 
         change = _kick(window, table, moves, steps, n_steps, whole)
         change += descend(window, table, moves, MAX_DEPTH // 2)
         lift_bars(window, table, moves, n_steps)
         if change < _HOPELESS:
             change += descend(window, table, moves, MAX_DEPTH - 1)
-        if change < -heat * (1 - trial / n_trials) * np.log(uniform(moves)) - TOLERANCE:
+        if change < -_HEAT * (1 - trial / n_trials) * np.log(uniform(moves)) - TOLERANCE:
             commit(table)
             above_best, n_commits = above_best + change, n_commits + 1
             if above_best < -TOLERANCE:
@@ -114,14 +118,14 @@ def _improve(
 
 
 @compiled_inner
-def _remember(table: Table, best: np.ndarray) -> None:
+def _remember(table: EditTable, best: np.ndarray) -> None:
     for c in range(len(best)):
         best[c] = table.chosen[c]
 
 
 @compiled_inner
 def _kick(
-    window: Window, table: Table, moves: Moves, steps: np.ndarray, n_steps: int, whole: bool
+    window: Window, table: EditTable, moves: Moves, steps: np.ndarray, n_steps: int, whole: bool
 ) -> float:
     # The toggles reuse the scratch array that holds the steps.
     kicked, change = (steps[0], steps[1], steps[2]), 0.0
@@ -136,7 +140,9 @@ def _kick(
 
 
 @compiled_inner
-def _choose_kick(window: Window, table: Table, moves: Moves, steps: np.ndarray) -> tuple[int, bool]:
+def _choose_kick(
+    window: Window, table: EditTable, moves: Moves, steps: np.ndarray
+) -> tuple[int, bool]:
     """Fill ``steps``; return their number, and whether to bar the first one's whole component."""
     kind = uniform(moves)
     if kind < _EXCURSIONS:
@@ -147,7 +153,7 @@ def _choose_kick(window: Window, table: Table, moves: Moves, steps: np.ndarray) 
 
 
 @compiled_inner
-def _choose_addition(table: Table, moves: Moves, steps: np.ndarray) -> int:
+def _choose_addition(table: EditTable, moves: Moves, steps: np.ndarray) -> int:
     """The best of a random sample of the steps that do not pay for themselves."""
     gains(table, moves)
     n, top = len(moves.gain), -np.inf
@@ -159,9 +165,10 @@ def _choose_addition(table: Table, moves: Moves, steps: np.ndarray) -> int:
 
 
 @compiled_inner
-def _choose_excursion(window: Window, table: Table, moves: Moves, steps: np.ndarray) -> int:
+def _choose_excursion(window: Window, table: EditTable, moves: Moves, steps: np.ndarray) -> int:
     """The likeliest flare or dip of a random length: neither of its edges pays alone."""
     width, gain = window.width, moves.gain
+    # Log-uniform from one exposure to 70 % of the window.
     length = int((0.7 * width) ** uniform(moves))
     n = len(gain) - length
     gain[:] = 0.0
@@ -173,11 +180,12 @@ def _choose_excursion(window: Window, table: Table, moves: Moves, steps: np.ndar
             gain[c] += (score[c] - later_score[c]) ** 2 / inside
     later_price, later_chosen = moves.price[length:], table.chosen[length:]
     for c in range(n):
-        allowed = (moves.price[c] + later_price[c] < np.inf) > (table.chosen[c] | later_chosen[c])
+        taken = table.chosen[c] | later_chosen[c]
+        allowed = (moves.price[c] + later_price[c] < np.inf) & (not taken)
         gain[c] = gain[c] if allowed else -1.0
     for end in range(width, len(gain) + 1, width):
         gain[end - length : end] = -1.0
-    # Leaving some components out brings others than the noisiest to the top.
+    # Leave out a random share of the components, or the same one would win every time.
     share = uniform(moves)
     for first in range(0, len(gain), width):
         if uniform(moves) < share:
@@ -190,7 +198,7 @@ def _choose_excursion(window: Window, table: Table, moves: Moves, steps: np.ndar
 
 
 @compiled_inner
-def _choose_removals(table: Table, moves: Moves, steps: np.ndarray) -> int:
+def _choose_removals(table: EditTable, moves: Moves, steps: np.ndarray) -> int:
     """A random change point, and a chain of others whose steps correlate with it."""
     n_chosen = table.tally[N_CHOSEN]
     steps[0] = table.owner[int(uniform(moves) * n_chosen)]

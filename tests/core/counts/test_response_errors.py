@@ -44,6 +44,7 @@ def test_the_shape_error_is_measured(fraction):
     fit = auto(SKY.model(rng.poisson(SKY.expected([1, 0]) + wrong)))
     assert_allclose(fit.systematic, min(fraction, MAX_SHAPE), rtol=0.15)
     assert fit.chi2_stat > 1.15 * fit.dof
+    assert fit.response_errors.saturated == (fraction > MAX_SHAPE)
     if fraction < MAX_SHAPE:
         assert_allclose(fit.chi2, fit.dof, rtol=0.03)
     else:

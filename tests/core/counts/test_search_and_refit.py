@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from helpers.counts import Sky, drift, grid
+from helpers.counts import Sky, drift, grid, search
 from numpy.testing import assert_allclose
 
 from benchmarks import crab_statistics, false_splits, flare_detection, mismatch, pulls
@@ -12,6 +12,7 @@ from gammapy_spiseg import SPIDataset, point_source
 from gammapy_spiseg.core.counts.fit import fit_counts
 from gammapy_spiseg.core.counts.search_and_refit import search_counts
 from gammapy_spiseg.core.linear.problem import Problem
+from gammapy_spiseg.core.options import Constraints, SearchOptions
 from gammapy_spiseg.core.search.segmentation import find_bins
 
 SKY = Sky(grid(100), [(0, 0), (3, 1)])
@@ -31,7 +32,7 @@ def test_bins_are_found_with_two_patterns(statistic):
     groups = np.arange(100) // 70
     pattern = np.random.default_rng(1).normal(1, 0.1, (2, 19))[groups]
     model = observe(pattern=pattern, groups=groups)
-    (fit,), result = search_counts([model], statistic=statistic, systematic="auto")
+    (fit,), result = search([model], statistic=statistic, systematic="auto")
     assert [changes(fit.starts, j) for j in range(2)] == [[0, 30, 55], [0]]
     assert fit.starts[70, 2]
     assert np.array_equal(result.starts, fit.starts)
@@ -40,23 +41,23 @@ def test_bins_are_found_with_two_patterns(statistic):
 
 
 def test_the_greedy_search_finds_the_same_flare():
-    (fit,), _ = search_counts([observe(groups=0)], method="greedy")
+    (fit,), _ = search([observe(groups=0)], method="greedy")
     assert [changes(fit.starts, j) for j in range(2)] == [[0, 30, 55], [0]]
 
 
 def test_the_papers_weights_give_the_plain_search():
     model = observe(level=drift(100, np.random.default_rng(2)))
-    _, result = search_counts([model], statistic="chi2", penalty="bic")
+    _, result = search([model], statistic="chi2", penalty="bic")
     design = np.dstack([model.sources.to_dense(), model.background])
     problem = Problem(model.counts, design, np.sqrt(model.counts))
-    plain = find_bins([problem], penalty="bic", background=[2])
+    plain = find_bins([problem], SearchOptions(penalty="bic"), background=[2])
     assert np.array_equal(result.starts, plain.starts)
     assert_allclose(result.cost, plain.cost)
 
 
 def test_penalties_count_only_data_that_are_fitted():
     model = observe(groups=np.arange(100) // 99)
-    _, result = search_counts([model], penalty=["bic", 1e6, "bic"], min_length=[2, 1, 1])
+    _, result = search([model], penalty=["bic", 1e6, "bic"], min_length=[2, 1, 1])
     assert_allclose(result.penalty, [np.log(99 * 19), 1e6, np.log(99 * 19)])
 
 
@@ -65,49 +66,65 @@ def test_fixed_and_forced_bins_are_kept():
     forced[80, 0] = True
     options = {"starts": starts, "systematic": 0.05}
     model = observe(groups=0)
-    (fit,), _ = search_counts([model], fixed=[False, True, False], forced=forced, **options)
+    (fit,), _ = search([model], fixed=[False, True, False], forced=forced, **options)
     assert changes(fit.starts) == [0, 30, 55, 80]
     assert changes(fit.starts, 1) == changes(starts, 1)
-    (fit,), _ = search_counts([model], fixed=np.ones(3, bool), **options)
+    (fit,), _ = search([model], fixed=np.ones(3, bool), **options)
     assert np.array_equal(fit.starts, starts)
+
+
+def test_only_forced_change_points_stay_where_they_are_barred():
+    barred, forced = np.zeros((2, 100, 3), bool)
+    barred[:50, 0] = forced[10, 0] = True
+    (fit,), _ = search_counts([observe(groups=0)], None, Constraints(forced=forced), barred=barred)
+    assert changes(fit.starts) == [0, 10, 55]
+
+
+@pytest.mark.parametrize("groups", [None, 0])
+def test_a_single_width_is_neither_the_backgrounds_nor_the_patterns(groups):
+    """With fluxes in a small unit, the width is far below a level of one or a pattern's error."""
+    model = observe(groups=groups, level=drift(100, np.random.default_rng(2)))
+    _, expected = search([model], cost="flat", width=[1.0, 1.0, None])
+    small = replace(model, sources=model.sources.scaled(np.full((100, 19), 2.0**14)))
+    _, result = search([small], cost="flat", width=2.0**-14)
+    assert [changes(result.starts, j) for j in range(2)] == [[0, 30, 55], [0]]
+    assert np.array_equal(result.starts, expected.starts)
 
 
 def test_bands_with_different_masks_and_patterns_share_bins():
     mask = np.ones((100, 19), bool)
     mask[28:33] = False
-    fits, result = search_counts([observe(1, mask=mask), observe(2, groups=0)], systematic=0.03)
+    fits, result = search([observe(1, mask=mask), observe(2, groups=0)], systematic=0.03)
     assert changes(result.starts) == [0, 30, 55]
     assert [changes(fit.starts) for fit in fits] == [[0, 33, 55], [0, 30, 55]]
 
 
 def test_progress_rises_and_an_interruption_leaves_a_fit():
     fractions = []
-    search_counts([observe(groups=0)], progress=lambda fraction, cost: fractions.append(fraction))
+    search([observe(groups=0)], progress=lambda fraction, cost: fractions.append(fraction))
     assert fractions == sorted(fractions) and fractions[-1] == 1
 
     def interrupt(fraction, cost):
         if fraction > 0.3:
             raise KeyboardInterrupt
 
-    (fit,), result = search_counts([observe(groups=0)], progress=interrupt)
+    (fit,), result = search([observe(groups=0)], progress=interrupt)
     assert result.interrupted
     assert changes(fit.starts) == [0, 30, 55]
 
 
 def test_a_single_exposure_with_a_fitted_pattern_gives_no_bins():
     sky = Sky(grid(1), [(0, 0)])
-    (fit,), _ = search_counts(
-        [sky.observe(np.random.default_rng(3), [1], groups=0)], systematic="auto"
-    )
+    (fit,), _ = search([sky.observe(np.random.default_rng(3), [1], groups=0)], systematic="auto")
     assert not fit.starts.any()
     assert fit.dof == 0
 
 
 def test_mismatched_input_is_refused():
     with pytest.raises(ValueError, match="same exposures and sources"):
-        search_counts([observe(), Sky(grid(5), [(0, 0)]).model(np.ones((5, 19)))])
+        search([observe(), Sky(grid(5), [(0, 0)]).model(np.ones((5, 19)))])
     with pytest.raises(ValueError, match="penalty has shape"):
-        search_counts([observe()], penalty=[1, 2])
+        search([observe()], penalty=[1, 2])
 
 
 @pytest.mark.parametrize("counts", [5000, 0.5])
@@ -144,7 +161,7 @@ def test_a_real_step_outlives_the_response_errors():
     true = SKY.with_response(distance=SKY.response.distance - 3, face=SKY.response.face - 0.4)
     flux = np.column_stack([np.repeat([1.0, 1.12], 50), np.zeros(100)])
     model = SKY.model(np.random.default_rng(4).poisson(true.expected(flux)), groups=0)
-    (fit,), _ = search_counts([model], systematic="auto")
+    (fit,), _ = search([model], systematic="auto")
     assert fit.systematic > 0.02
     assert_allclose(changes(fit.starts), [0, 50], atol=2)
 
@@ -153,14 +170,14 @@ def test_a_bright_flare_of_one_exposure_outlives_the_response_errors():
     true = SKY.with_response(distance=SKY.response.distance - 3)
     flux = np.column_stack([np.where(np.arange(100) == 62, 1.6, 1.0), np.zeros(100)])
     model = SKY.model(np.random.default_rng(4).poisson(true.expected(flux)), groups=0)
-    (fit,), _ = search_counts([model], systematic="auto")
+    (fit,), _ = search([model], systematic="auto")
     assert fit.systematic > 0.02
     assert_allclose(changes(fit.starts), [0, 62, 63])
 
 
 def test_the_search_finds_flares_that_bins_of_one_exposure_miss():
-    search, single = flare_detection.chances(0.025, 40, 12, ["joint", "bins of 1"])
-    assert search > 0.6 > 0.4 > single
+    joint, single = flare_detection.chances(0.025, 40, 12, ["joint", "bins of 1"])
+    assert joint > 0.6 > 0.4 > single
 
 
 @pytest.fixture(scope="module")

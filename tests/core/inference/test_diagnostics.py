@@ -30,6 +30,14 @@ def test_good_data_seldom_have_outliers(background):
     assert_allclose([np.mean(chances < 0.1), np.mean(chances < 0.01)], [0.1, 0.01], rtol=0.25)
 
 
+@pytest.mark.parametrize(
+    ("chi2", "dof", "poor"),
+    [(1.19e6, 1e6, False), (1.21e6, 1e6, True), (180, 100, False), (190, 100, True), (3, 0, False)],
+)
+def test_a_poor_fit_is_both_significant_and_large(chi2, dof, poor):
+    assert diagnostics.is_poor_fit(chi2, dof) == poor
+
+
 def test_outliers_are_found_and_not_mixed_up():
     rng = np.random.default_rng(2)
     expected = SKY.expected([1, 0])

@@ -58,3 +58,11 @@ def test_response_errors_leave_no_peak():
         for s in (0.0, "auto")
     ]
     assert peaks[0] > 7 and peaks[1] < 4
+
+
+def test_a_given_error_of_the_automatic_limit_is_like_any_other():
+    model = SKY.observe(np.random.default_rng(4), [3, 0], groups=0)
+    below, at = (fit_counts(model, SKY.starts(), systematic=s) for s in (0.149, 0.15))
+    assert at.notes == below.notes == []
+    errors = [trial_sources(fit, COLUMNS[::7]).error for fit in (at, below)]
+    assert_allclose(*errors, rtol=0.15 / 0.149 - 1 + 1e-3)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gammapy_spiseg.core import Problem, segment
+from gammapy_spiseg.core.options import SearchOptions
 from gammapy_spiseg.core.search.penalties import false_alarm_penalty, false_alarm_probability
 from gammapy_spiseg.core.search.segmentation import find_bins
 
@@ -35,7 +36,7 @@ def test_search_splits_steady_sources_no_more_often_than_asked(n_bands, cost):
     for seed in range(100):
         bands = [random_problem(10 * seed + i, 60, 19, 5, 0, gaps=False) for i in range(n_bands)]
         problems = [Problem(case.counts, case.design, case.sigma) for case in bands]
-        result = find_bins(problems, cost=cost, false_alarm=0.1, effort=0, n_jobs=1)
+        result = find_bins(problems, SearchOptions(cost=cost, false_alarm=0.1, effort=0, n_jobs=1))
         split.extend(result.n_bins > 1)
     assert (0.02 if cost == "chi2" else 0) <= np.mean(split) < 0.13
 

@@ -6,25 +6,26 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_spiseg.core import Problem, segment
+from gammapy_spiseg.core.linear.bands import stack_bands
 from gammapy_spiseg.core.linear.edit_table import open_table
-from gammapy_spiseg.core.linear.problem import align_starts
 from gammapy_spiseg.core.linear.scattered_window import open_scattered_window
 from gammapy_spiseg.core.linear.window import open_window
-from gammapy_spiseg.core.search import joint, revisits
-from gammapy_spiseg.core.search.objective import build_objective
+from gammapy_spiseg.core.search import joint, replay, revisits, window_passes
+from gammapy_spiseg.core.search.objective import Objective
 from gammapy_spiseg.core.search.revisits import Revisit, run_revisits
-from gammapy_spiseg.core.search.running_search import Search
+from gammapy_spiseg.core.search.running_search import RunningSearch
+from gammapy_spiseg.core.time_bins import TimeBins
 
-SETTINGS = Revisit(length=100, n_slots=5, width=32, trials=10.0, heat=3.0)
+SHAPE = Revisit(length=100, n_slots=5, width=32)
 
 
 def search_of(*cases, penalty=10.0):
     problems = [Problem(case.counts, case.design, case.sigma, case.mask) for case in cases]
-    objective = build_objective(problems)
-    n = objective.free.shape[1]
-    objective = objective._replace(penalty=np.full(n, penalty))
-    changes = align_starts(cases[0].starts, problems[0].seen) & objective.free
-    return Search(problems, objective, changes, np.arange(n) == n - 1)
+    bands = stack_bands(problems)
+    n = bands.link.shape[1]
+    objective = Objective(False, np.full(n, penalty), bands.can_change, bands.rank, np.ones(n, int))
+    changes = TimeBins(cases[0].starts).aligned(problems[0].seen).changes
+    return RunningSearch(problems, bands, objective, changes, np.arange(n) == n - 1)
 
 
 def fronts_around(search, lo, hi):
@@ -67,7 +68,7 @@ def test_scattered_window_equals_refits(seed, lo, hi):
         row[: len(times)] = np.sort(times)
     fronts = fronts_around(search, lo, hi)
     window = open_scattered_window(
-        search.objective, search.changes, *fronts, lo, hi, components, exposure
+        search.bands, search.changes, *fronts, lo, hi, components, exposure
     )
     assert_edits_equal_refits(window, search, cases)
 
@@ -76,7 +77,7 @@ def test_scattered_window_equals_refits(seed, lo, hi):
 @given(st.integers(0, 10**6))
 def test_window_with_sources_out_of_view_equals_refits(seed):
     cases, search = two_bands(seed)
-    window = open_window(search.objective, *fronts_around(search, 11, 19), 11, 19)
+    window = open_window(search.bands, *fronts_around(search, 11, 19), 11, 19)
     assert_array_equal(window.components, [2, 3, 4])
     assert_edits_equal_refits(window, search, cases)
 
@@ -86,36 +87,40 @@ def test_a_change_point_moves_to_the_next_visit():
     case.counts[150:] += 2 * case.design[150:, :, 0]
     case.starts[60, 0] = True
     search = search_of(case, penalty=20.0)
-    assert run_revisits(search, SETTINGS._replace(width=104), np.random.default_rng(0))
+    assert run_revisits(search, SHAPE._replace(width=104), 10.0, np.random.default_rng(0))
     assert_allclose(np.argwhere(search.changes), [[150, 0]], atol=1)
 
 
 def test_one_field_is_left_to_the_windows():
     search = search_of(random_problem(0, 400))
     given = search.changes
-    assert not run_revisits(search, SETTINGS, np.random.default_rng(0))
+    assert not run_revisits(search, SHAPE, 10.0, np.random.default_rng(0))
     assert search.changes is given
 
 
-def test_every_edit_is_costed_exactly_across_pieces(monkeypatch):
+@pytest.mark.parametrize("windows", ["adjacent", "scattered"])
+def test_every_edit_is_costed_exactly_across_pieces(windows, monkeypatch):
     case = visiting_problem(1, 12, n_detectors=4)
-    search, costs = search_of(case), []
+    search, rng = search_of(case), np.random.default_rng(0)
     search.changes = np.roll(search.changes, 30, axis=0) & search.objective.free
-    replay = revisits._replay
+    costs, unchecked = [search.cost()], replay.Cursor.replay
 
-    def checked(*arguments):
-        costs.append(replay(*arguments))
-        starts = search.changes.copy()
+    def checked(cursor, edit, cost):
+        costs.append(unchecked(cursor, edit, cost))
+        starts = cursor.changes.copy()
         starts[0] = True
         assert_allclose(costs[-1], dense_cost(case, starts, 10.0), atol=1e-3)
         return costs[-1]
 
+    monkeypatch.setattr(replay.Cursor, "replay", checked)
     monkeypatch.setattr(revisits, "_PIECE_LENGTH", 420)
-    monkeypatch.setattr(revisits, "_replay", checked)
-    first = search.cost()
-    run_revisits(search, SETTINGS, np.random.default_rng(0))
-    assert len(set(costs)) > 1
-    assert np.all(np.diff([first, *costs]) <= 0)
+    if windows == "adjacent":
+        window_passes.run_pass(search, 80, 10.0, rng)
+    else:
+        run_revisits(search, SHAPE, 10.0, rng)
+    assert len(set(costs)) > 2
+    assert np.all(np.diff(costs) <= 0)
+    assert_allclose(search.cost(), costs[-1])
 
 
 def run(case, **options):

@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from gammapy_spiseg.core import Problem, edit_chi2, segment, solve
-from gammapy_spiseg.core.linear.problem import align_starts
-from gammapy_spiseg.core.search.objective import advance
+from gammapy_spiseg.core.linear.bands import advance
+from gammapy_spiseg.core.options import SearchOptions
 from gammapy_spiseg.core.search.segmentation import find_bins
+from gammapy_spiseg.core.time_bins import TimeBins
 
 METHODS = ["joint", "greedy"]
 
@@ -28,7 +29,7 @@ def problem_of(case):
 
 
 def aligned(case, starts):
-    return align_starts(starts, problem_of(case).seen)
+    return TimeBins(starts).aligned(problem_of(case).seen).starts
 
 
 @settings(max_examples=10)
@@ -53,7 +54,7 @@ def test_tiny_problems_reach_the_exhaustive_optimum(width):
         best = min(
             dense_cost(case, s, 2.0, width) for s in all_segmentations(problem_of(case).seen)
         )
-        result = run(case, penalty=2.0, cost="flat" if width else "chi2", width=width)
+        result = run(case, penalty=2.0, cost="flat" if width else "chi2", width=[width] * 3)
         assert result.cost > best - 1e-6
         hits.append(result.cost < best + 1e-3)
     assert np.mean(hits) >= 0.95
@@ -63,17 +64,26 @@ def test_tiny_problems_reach_the_exhaustive_optimum(width):
 @pytest.mark.parametrize("width", [None, 30.0])
 def test_reported_cost_is_the_dense_one(method, width):
     case = random_problem(1, 90, 6, 3, steps=0.05)
-    result = run(case, method=method, cost="flat" if width else "chi2", width=width)
+    result = run(case, method=method, cost="flat" if width else "chi2", width=[width] * 3)
     assert_allclose(result.cost, dense_cost(case, aligned(case, result.starts), 8.0, width))
 
 
 def test_flat_cost_is_the_papers_for_a_wide_prior():
     case = random_problem(2, gaps=False)
-    result = run(case, cost="flat", penalty=0, width=1e4)
+    result = run(case, cost="flat", penalty=0, width=[1e4] * 4)
     dense = dense_fit(case, result.starts)
     assert_allclose(
         result.cost, dense.chi2 + dense.log_det + dense.n_bins * np.log(1e8 / 2 / np.pi), atol=1e-3
     )
+
+
+def test_a_single_width_is_for_the_sources_whatever_the_backgrounds_unit():
+    case = random_problem(1, 90, 6, 3, steps=0.05)
+    expected = run(case, cost="flat", width=[30.0, 30.0, None])
+    case.design[:, :, 2] *= 2.0**-20
+    result = run(case, cost="flat", width=30.0)
+    assert_array_equal(result.starts, expected.starts)
+    assert_allclose(result.cost, expected.cost)
 
 
 def plain_greedy(case, penalty, memory, width):
@@ -116,7 +126,7 @@ def plain_greedy(case, penalty, memory, width):
 def test_greedy_equals_its_plain_form(seed, memory, width):
     case = random_problem(seed, 18, 6, 3, steps=0.3)
     cost = "flat" if width else "chi2"
-    result = run(case, method="greedy", memory=memory, penalty=2.0, cost=cost, width=width)
+    result = run(case, method="greedy", memory=memory, penalty=2.0, cost=cost, width=[width] * 3)
     assert result.n_bins.sum() > 8
     assert_array_equal(result.starts, plain_greedy(case, 2.0, memory, width))
 
@@ -204,7 +214,7 @@ def test_bands_share_bins_on_the_summed_cost():
         sum(dense_cost(case, starts, 2.0) for case in bands)
         for starts in all_segmentations(problems[0].seen | problems[1].seen)
     )
-    assert_allclose(find_bins(problems, penalty=4.0).cost, best)
+    assert_allclose(find_bins(problems, SearchOptions(penalty=4.0)).cost, best)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -267,6 +277,9 @@ def test_ctrl_c_gives_the_best_bins_so_far(method):
         ({"effort": -1}, "effort"),
         ({"n_jobs": 0}, "n_jobs"),
         ({"min_length": 0}, "min_length"),
+        ({"width": np.nan}, "width must be finite"),
+        ({"width": [1, 2]}, "2 values of width"),
+        ({"forced": np.ones((30, 3), bool)}, "forced has shape"),
         ({"starts": np.ones((31, 4), bool)}, "starts has shape"),
     ],
 )

@@ -1,0 +1,153 @@
+"""The data of bands that share their bins, in the form that compiled code takes, and sweeps.
+
+A model is each component's first flux plus a step at each of its change points. Every one of
+these has a Gaussian prior of inverse variance ``link``. By default the prior is too wide to
+matter, and only keeps the arithmetic safe where sources cannot be told apart.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit.kernels import compiled
+from .front import Arrays, add_exposures, cholesky, empty_front, end_bin
+from .problem import Problem
+
+__all__ = ["Bands", "Fronts", "advance", "join_fronts", "open_fronts", "stack_bands", "sweep"]
+
+# The default link, as a fraction of the information in a component's best exposure. A step of
+# n sigma (of that exposure) adds 1e-9 n**2 to chi2, and the pivots keep 7 of their 16 digits.
+WEAKEST_LINK = 1e-9
+
+
+class Bands(NamedTuple):
+    """The `Problem.arrays` of all bands, and the prior on their steps."""
+
+    pointer: np.ndarray  # (exposure + 1,) into the entries, which the bands share
+    component: np.ndarray  # (entry,)
+    values: np.ndarray  # (band, entry, detector), over the errors
+    data: np.ndarray  # (band, exposure, detector), over the errors
+    rank: np.ndarray  # (exposure + 1, component): how many earlier exposures saw the component
+    best: np.ndarray  # (band, component): the information in the component's best exposure
+    link: np.ndarray  # (band, component)
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Where any band measures a component: bool, shape (exposure, component)."""
+        return self.rank[1:] > self.rank[:-1]
+
+    @property
+    def can_change(self) -> np.ndarray:
+        """Where a change point can be: on every exposure that sees the component but the first."""
+        return self.seen & (self.rank[:-1] > 0)
+
+
+class Fronts(NamedTuple):
+    """The front of each band at one moment, and a tally of the bins that they have passed."""
+
+    matrix: np.ndarray  # (band, size, size)
+    n_bins: np.ndarray  # (component,)
+    log_det: np.ndarray  # (1,): their sum of ln(pivot / link)
+
+
+def stack_bands(problems: Sequence[Problem]) -> Bands:
+    """Put bands on the same entries, with the default prior."""
+    designs = [problem.design for problem in problems]
+    if len({design.shape for design in designs}) != 1:
+        raise ValueError("bands that share bins need the same exposures, detectors and components")
+    seen = np.logical_or.reduce([design.seen for design in designs])
+    if len(problems) == 1:
+        pointer, component = designs[0].pointer, designs[0].component
+        values = designs[0].values[None]
+    else:
+        pointer = np.concatenate([[0], np.cumsum(seen.sum(axis=1))])
+        component = np.ascontiguousarray(np.nonzero(seen)[1])
+        values = np.zeros((len(designs), len(component), designs[0].shape[1]))
+        for band, design in enumerate(designs):
+            values[band, design.seen[seen]] = design.values
+    rank = np.zeros((len(seen) + 1, seen.shape[1]), dtype=np.int32)
+    np.cumsum(seen, axis=0, out=rank[1:])
+    best = np.array([problem.information_by_exposure().max(axis=0) for problem in problems])
+    best[best == 0] = 1.0
+    data = np.stack([problem.data for problem in problems])
+    return Bands(pointer, component, values, data, rank, best, WEAKEST_LINK * best)
+
+
+@compiled
+def band_arrays(bands: Bands, band: int) -> Arrays:
+    """One band's data."""
+    return bands.pointer, bands.component, bands.values[band], bands.data[band]
+
+
+def open_fronts(bands: Bands, forward: bool) -> Fronts:
+    """The fronts at the start of time, which hold the first fluxes' prior, or at its end."""
+    n_bands, n = bands.link.shape
+    matrix = np.tile(empty_front(n), (n_bands, 1, 1))
+    matrix[:, range(n), range(n)] = forward * bands.link
+    return Fronts(matrix, np.where(bands.rank[-1] > 0, float(forward), 0.0), np.zeros(1))
+
+
+@compiled
+def advance(
+    bands: Bands, changes: np.ndarray, fronts: Fronts, lo: int, hi: int, forward: bool
+) -> Fronts:
+    """New fronts, moved over exposures ``lo:hi`` and the change points on them.
+
+    Fronts at ``p``, from either side, describe the fluxes in force at exposure ``p - 1``.
+    """
+    moved = Fronts(fronts.matrix.copy(), fronts.n_bins.copy(), fronts.log_det.copy())
+    n_bands, n_components = bands.link.shape
+    row = np.empty(moved.matrix.shape[1])
+    for band in range(n_bands):
+        front, arrays = moved.matrix[band], band_arrays(bands, band)
+        done = lo if forward else hi
+        for step in range(hi - lo):
+            p = lo + step if forward else hi - 1 - step
+            for j in range(n_components):
+                if not changes[p, j]:
+                    continue
+                add_exposures(front, arrays, n_components, min(done, p), max(done, p))
+                done, link = p, bands.link[band, j]
+                pivot = max(front[j, j], 0.0) + link
+                end_bin(front, j, pivot, link, row)
+                moved.n_bins[j] += band == 0
+                moved.log_det[0] += np.log(pivot / link)
+        add_exposures(front, arrays, n_components, done if forward else lo, hi if forward else done)
+    return moved
+
+
+def sweep(
+    bands: Bands,
+    changes: np.ndarray,
+    start: Fronts,
+    edges: np.ndarray,
+    forward: bool,
+    check: Callable[[], None] = lambda: None,
+) -> list[Fronts]:
+    """For each stretch between ``edges``, the fronts on the side that the sweep comes from.
+
+    ``check`` is called before each stretch, and may raise to stop the sweep.
+    """
+    spans, fronts = list(pairwise(edges)), [start]
+    for lo, hi in spans[:-1] if forward else spans[:0:-1]:
+        check()
+        fronts.append(advance(bands, changes, fronts[-1], lo, hi, forward))
+    return fronts if forward else fronts[::-1]
+
+
+@compiled
+def join_fronts(link: np.ndarray, before: Fronts, after: Fronts) -> tuple[float, float]:
+    """The least chi2 of all data, and ln det(normal matrix / link), from both sides of a moment."""
+    chi2, log_det = 0.0, before.log_det[0] + after.log_det[0]
+    n_bands, n = link.shape
+    for band in range(n_bands):
+        lower = before.matrix[band] + after.matrix[band]
+        cholesky(lower, link[band], n + 1)
+        chi2 += lower[n, n]
+        for j in range(n):
+            log_det += np.log(lower[j, j] ** 2 / link[band, j])
+    return chi2, log_det
