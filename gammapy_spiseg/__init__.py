@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from . import _registration
 from ._version import __version__
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .io.calibration.read import read_response
     from .io.catalog.read import find_source, point_source, read_catalog
     from .io.lightcurves import read_lightcurve
+    from .workflow.run import run_analysis
+    from .workflow.survey.driver import run_survey
 
 # Each name is imported when first used: most of them need Gammapy, which takes seconds.
 _HOMES = {
@@ -36,6 +38,8 @@ _HOMES = {
     "read_catalog": ".io.catalog.read",
     "read_lightcurve": ".io.lightcurves",
     "read_response": ".io.calibration.read",
+    "run_analysis": ".workflow.run",
+    "run_survey": ".workflow.survey.driver",
     "simulate_dataset": ".datasets.simulate",
 }
 
@@ -57,11 +61,13 @@ __all__ = [
     "read_catalog",
     "read_lightcurve",
     "read_response",
+    "run_analysis",
+    "run_survey",
     "simulate_dataset",
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(_HOMES[name], __name__), name)

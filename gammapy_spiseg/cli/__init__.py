@@ -1,1 +1,1 @@
-"""The ``spiseg`` command, its configuration, and survey runs."""
+"""The ``spiseg`` command: flags and help texts only. The work is in `workflow`."""

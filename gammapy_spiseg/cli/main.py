@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import logging
-from typing import Any
+from functools import partial
 
 import click
 
 from .._version import __version__
-from ..workflow.messages import INTERRUPTED, one_line, printable, show_notes
+from ..workflow.messages import one_line, printable, show_notes
+from ..workflow.run import SavedInPart
 from .blocks import blocks
 from .run import demo, run
 from .survey import survey
 
 _VOLUME = "spiseg.level"
+_INTERRUPTED = 130  # the exit status that shells give Ctrl-C
 
 
 def _volume_options() -> list[click.Option]:
@@ -24,17 +26,17 @@ def _volume_options() -> list[click.Option]:
             context.meta[_VOLUME] = logging.DEBUG if option.name == "verbose" else logging.WARNING
             context.with_resource(show_notes(context.meta[_VOLUME]))
 
-    shared: dict[str, Any] = {"is_flag": True, "expose_value": False, "callback": remember}
+    switch = partial(click.Option, is_flag=True, expose_value=False, callback=remember)
     return [
-        click.Option(["-q", "--quiet"], help="Print only warnings and errors.", **shared),
-        click.Option(["-v", "--verbose"], help="Print all details, and tracebacks.", **shared),
+        switch(["-q", "--quiet"], help="Print only warnings and errors."),
+        switch(["-v", "--verbose"], help="Print all details, and tracebacks."),
     ]
 
 
 class _Group(click.Group):
     """Turns any failure into one line and a non-zero exit."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with show_notes(logging.INFO):
                 return super().invoke(ctx)
@@ -43,8 +45,11 @@ class _Group(click.Group):
             raise _failure(printable(error.format_message()) + hint, error.exit_code) from error
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
+        except SavedInPart as remark:
+            click.echo(f"Interrupted: {remark}.", err=True)
+            ctx.exit(_INTERRUPTED)
         except KeyboardInterrupt:
-            raise _failure("interrupted; nothing unfinished was written", INTERRUPTED) from None
+            raise _failure("interrupted; nothing unfinished was written", _INTERRUPTED) from None
         except Exception as error:
             if ctx.meta.get(_VOLUME) == logging.DEBUG:
                 raise

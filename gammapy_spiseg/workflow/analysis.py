@@ -1,8 +1,7 @@
-"""From settings to a dataset and an estimator."""
+"""From settings to a dataset and an estimator, and so to a field's result."""
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,9 +21,8 @@ from ..estimators.results.sources import never_in_view
 from ..io.catalog.read import find_source, point_source, read_catalog
 from ..io.files.text import read_text
 from .settings import Errors, Search, Selection, Settings
-from .values import DEFAULT
+from .values import DEFAULT, Rule, reader_columns
 
-log = logging.getLogger(__name__)
 
 
 def analyse(settings: Settings, progress: bool | None = None) -> tuple[FieldResult, list[str]]:
@@ -46,15 +44,6 @@ def analyse(settings: Settings, progress: bool | None = None) -> tuple[FieldResu
         if name not in field.names:
             raise never_in_view(name)
     return field, list(dict.fromkeys(chosen)) or field.names
-
-
-def report_options(settings: Settings) -> dict[str, Any]:
-    """What `write_products` takes from the settings."""
-    return {
-        "export": settings.export,
-        "residual_map": settings.residual_map,
-        "settings": settings.model_dump(mode="json"),
-    }
 
 
 def make_estimator(
@@ -79,7 +68,7 @@ def make_estimator(
     )
 
 
-def _rule(rule: Any) -> Any:
+def _rule(rule: Rule) -> Rule | Table:
     if not (isinstance(rule, Path) and rule.suffix.lower() == ".ecsv"):
         return rule
     try:
@@ -88,13 +77,13 @@ def _rule(rule: Any) -> Any:
         raise ValueError(f"{rule}: not an ECSV table of time intervals: {error}") from error
 
 
-def _external_options(settings: Settings) -> dict[str, Any] | None:
-    options: dict[str, Any] = {
+def _external_options(settings: Settings) -> dict[str, object] | None:
+    options: dict[str, object] = {
         key.replace("-", "_"): int(value) if isinstance(value, float) and value % 1 == 0 else value
         for key, value in settings.external_options.items()
     }
-    if columns := settings.external_columns:
-        options["columns"] = {k: f"col{v}" if v.isdigit() else v for k, v in columns.items()}
+    if settings.external_columns:
+        options["columns"] = reader_columns(settings.external_columns)
     return options or None
 
 
@@ -146,7 +135,7 @@ def _ids(item: str | Path) -> list[str]:
 def _background(settings: Settings) -> SPIBackground | None:
     if not settings.model_fields_set & {"background_pattern", "background_level", "empty_field"}:
         return None
-    pattern: Any = settings.background_pattern
+    pattern: str | SPIDataset = settings.background_pattern
     if settings.empty_field:
         pattern = SPIDataset.read(settings.empty_field, channel_edges=settings.empty_field_edges)
     return SPIBackground(pattern=pattern, level=settings.background_level)

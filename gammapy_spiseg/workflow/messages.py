@@ -1,16 +1,16 @@
-"""What the command prints: our notes, and errors as one line."""
+"""Notes and errors as lines for a terminal, in the command and in a survey's workers."""
 
 from __future__ import annotations
 
 import logging
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import click
-
 PACKAGE = "gammapy_spiseg"
-INTERRUPTED = 130  # the exit status that shells give Ctrl-C
+# As the ``extra`` of a log record: it is a table, whose lines and spaces must stay.
+LAID_OUT = {"laid_out": True}
 
 
 def one_line(error: BaseException) -> str:
@@ -39,11 +39,14 @@ class _Notes(logging.Handler):
         self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = printable(record.getMessage())
+        text = record.getMessage()
+        text = text if hasattr(record, "laid_out") else printable(text)
         if text not in self._said:
             self._said.add(text)
-            warning = record.levelno >= logging.WARNING
-            click.echo(f"Warning: {text}" if warning else text, err=warning)
+            if record.levelno >= logging.WARNING:
+                print(f"Warning: {text}", file=sys.stderr, flush=True)
+            else:
+                print(text, flush=True)
 
 
 @contextmanager

@@ -9,13 +9,13 @@ import json
 import logging
 import os
 import shutil
-import signal
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
+
+from .._interrupts import hold_interrupts
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +28,15 @@ STAGING = ".spiseg-partial"
 VERSION = 1
 
 
-def band_stem(energy_min: float, energy_max: float) -> str:
-    """A band, in keV, as part of a file's name."""
-    return f"{energy_min:g}-{energy_max:g}keV"
+class _Entry(TypedDict):
+    size: int
+    sha256: str
+
+
+class _Manifest(TypedDict, total=False):
+    files: dict[str, _Entry]
+    kind: str
+    fingerprint: str
 
 
 def file_digest(path: Path) -> str:
@@ -53,7 +59,7 @@ class OutputFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
 
-    def manifest(self) -> dict[str, Any]:
+    def manifest(self) -> _Manifest:
         """The manifest, or an empty one if there is none that we wrote."""
         path = self.path / MANIFEST
         try:
@@ -75,7 +81,7 @@ class OutputFolder:
             for name, entry in manifest["files"].items()
         )
 
-    def refuse_results(self, remedy: str = "pass --overwrite, or another --out") -> None:
+    def refuse_results(self, remedy: str) -> None:
         """Raise `FileExistsError` if the folder holds results."""
         found = [self.path / name for name in (SUMMARY, REPORT, *self.manifest().get("files", ()))]
         found += (self.path / CURVES).glob("*.fits")
@@ -96,7 +102,7 @@ class OutputFolder:
                 shutil.rmtree(self.path / STAGING, ignore_errors=True)  # from a killed run
                 yield
         finally:
-            # Parents stay if another run may be about to use them.
+            # Runs that wait are a survey's tasks, whose siblings may need the parent folders.
             for folder in made[:1] if wait else made:
                 with suppress(OSError):
                     folder.rmdir()
@@ -108,7 +114,7 @@ class OutputFolder:
                 pass
 
     @contextmanager
-    def replace(self, **record: Any) -> Iterator[Path]:
+    def replace(self, **record: str | float) -> Iterator[Path]:
         """Give a scratch folder, whose files replace the results if the block succeeds.
 
         Use it inside `claim`. ``record`` goes into the manifest.
@@ -117,11 +123,12 @@ class OutputFolder:
         try:
             new.mkdir(parents=True)
             yield new
-            files = {p.relative_to(new).as_posix(): _seal(p) for p in _files_under(new)}
+            paths = sorted(path for path in new.rglob("*") if path.is_file())
+            files = {path.relative_to(new).as_posix(): _seal(path) for path in paths}
             manifest = {"spiseg_version": VERSION, **record, "files": files}
             (new / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
             _seal(new / MANIFEST)
-            with _uninterrupted():
+            with hold_interrupts(discard=True):
                 self._swap(new, list(files))
         except OSError as error:
             if error.errno is None or not str(error.filename or new).startswith(str(new)):
@@ -137,8 +144,7 @@ class OutputFolder:
         summary is there only with all the rest.
         """
         old = self.manifest().get("files")
-        # The manifest is input too: nothing that it names outside the folder is touched.
-        present = {p.relative_to(self.path).as_posix() for p in self._candidates(old or {})}
+        present = {Path(name).as_posix() for name in old or () if self._holds(Path(name))}
         present.update(name for name in [*names, MANIFEST] if os.path.lexists(self.path / name))
         moves, kept = [], []
         order = sorted(present, key=lambda name: (name == MANIFEST, name != SUMMARY, name))
@@ -157,26 +163,19 @@ class OutputFolder:
             with suppress(OSError):
                 folder.rmdir()
 
-    def _candidates(self, names: dict[str, Any]) -> Iterator[Path]:
-        for name in names:
-            relative = Path(name)
-            inside = not relative.is_absolute() and ".." not in relative.parts
-            if inside and (self.path / relative).is_file():
-                yield self.path / relative
+    def _holds(self, name: Path) -> bool:
+        """Whether this is a file inside the folder: a manifest is input, and may name any."""
+        return not name.is_absolute() and ".." not in name.parts and (self.path / name).is_file()
 
 
-def _files_under(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.rglob("*") if path.is_file())
-
-
-def _seal(path: Path) -> dict[str, Any]:
+def _seal(path: Path) -> _Entry:
     """Flush a file to the disk, where a lack of space may show only now, and describe it."""
     with path.open("rb+") as stream:
         os.fsync(stream.fileno())
     return {"size": path.stat().st_size, "sha256": file_digest(path)}
 
 
-def _matches(path: Path, entry: dict[str, Any] | None) -> bool:
+def _matches(path: Path, entry: _Entry | None) -> bool:
     return entry is not None and path.is_file() and file_digest(path) == entry.get("sha256")
 
 
@@ -217,16 +216,3 @@ def _locked(folder: Path, wait: bool) -> Iterator[None]:
         yield
     finally:
         os.close(handle)
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C for the moment that the files take to move."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous or signal.default_int_handler)

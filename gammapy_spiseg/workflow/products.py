@@ -6,7 +6,6 @@ import io
 import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -17,22 +16,25 @@ from ..estimators import FieldResult
 from ..io.files.fitsfile import stamp_version
 from ..report.html import write_report
 from .messages import printable
-from .output import CURVES, FIELD, REPORT, SUMMARY, VERSION, band_stem
+from .output import CURVES, FIELD, REPORT, SUMMARY, VERSION
+from .settings import Products, Settings
 
-_LISTED = 12
+_LISTED = 12  # sources of a band that the terminal shows
 
 
 def write_products(
     field: FieldResult,
     folder: Path,
     names: Sequence[str],
-    export: Collection[str] = (),
-    **report: Any,
+    settings: Products,
+    title: str,
+    truth: Table | None = None,
 ) -> Table:
     """Write the light curves of ``names``, the whole result and the report; give the summary.
 
-    ``export`` names further formats, and ``report`` goes to `write_report`.
+    ``title`` and ``truth`` are those of `write_report`.
     """
+    export = settings.export
     (folder / CURVES).mkdir()
     # Over all sources, so that a file's name does not depend on which others are written.
     stems = dict(zip(field.names, file_stems(field.names), strict=True))
@@ -42,7 +44,15 @@ def write_products(
     if "csv" in export:
         write_csv(summary, folder / "summary.csv")
     field.write(folder / FIELD)
-    write_report(field, folder / REPORT, files=files, **report)
+    write_report(
+        field,
+        folder / REPORT,
+        title=title,
+        files=files,
+        settings=settings.model_dump(mode="json") if isinstance(settings, Settings) else None,
+        truth=truth,
+        residual_map=settings.residual_map,
+    )
     return summary
 
 
@@ -52,8 +62,7 @@ def _write_source(
     """Write one source's files, and give the light curve that holds each band."""
     files = []
     for index, band in enumerate(field.bands):
-        label = band_stem(band.energy_min.to_value("keV"), band.energy_max.to_value("keV"))
-        own = stem if len(field.bands) == 1 else f"{stem}_{label}"
+        own = stem if len(field.bands) == 1 else f"{stem}_{band.label.replace(' ', '')}"
         shared, which = (stem, None) if field.stackable else (own, index)
         files.append(f"{CURVES}/{shared}.fits")
         if index == 0 or not field.stackable:

@@ -27,13 +27,15 @@ from .values import (
 
 Model = TypeVar("Model", bound=BaseModel)
 
+_TIME = "an ISO date (UTC) or an MJD (TT)"
 
-def setting(default: Any, metavar: str | None, description: str, **flag: Any) -> Any:
+
+def setting(default: object, metavar: str | None, description: str, **flag: int) -> Any:
     """A field, with what its flag needs: see `click.Option`. Without a metavar it is a switch."""
     return Field(default, description=description, json_schema_extra={"metavar": metavar, **flag})
 
 
-def repeated(default: Any, metavar: str, description: str, **flag: Any) -> Any:
+def repeated(default: object, metavar: str, description: str, **flag: int) -> Any:
     """A field whose flag may be given several times."""
     return setting(default, metavar, description, multiple=True, **flag)
 
@@ -65,15 +67,15 @@ class Inputs(Strict):
         None, "E0,E1,...", "The channels' edges in keV, for data that lack them."
     )
     response: ResponseName = setting(
-        "shadow", "PATH", "OSA's calibration tree, PySPI's HDF5 file, or the built-in 'shadow'."
+        "shadow", "PATH", "The response: OSA's calibration tree, PySPI's HDF5 file, or the built-in 'shadow'."
     )
 
 
 class Selection(Strict):
     """Selection"""
 
-    time_min: Scalar | None = setting(None, "TIME", "The start, as an MJD or an ISO date (TT).")
-    time_max: Scalar | None = setting(None, "TIME", "The end, as an MJD or an ISO date (TT).")
+    time_min: Scalar | None = setting(None, "TIME", f"Keep pointings from this time: {_TIME}.")
+    time_max: Scalar | None = setting(None, "TIME", f"Keep pointings up to this time: {_TIME}.")
     revolutions: Text | None = setting(None, "LIST", "Revolutions to keep, as in 43-45,102.")
     include: Many[IdOrFile] | None = repeated(None, "IDS", "Pointings to keep, or a file of them.")
     exclude: Many[IdOrFile] | None = repeated(None, "IDS", "Pointings to drop, or a file of them.")
@@ -81,10 +83,10 @@ class Selection(Strict):
     region: Region | None = setting(
         None, "DS9", "Where the axis must point: 'icrs;circle(83.6,22,15)', or a region file."
     )
-    around: str | None = setting(None, "NAME", "Keep the pointings within the radius of a source.")
-    radius: float = setting(15.0, "DEG", "The radius around that source.")
+    around: str | None = setting(None, "NAME", "Keep pointings within --radius of this source.")
+    radius: float = setting(15.0, "DEG", "Largest angle of the axis from the --around source.")
     orbit_margins: tuple[float, float] | None = setting(
-        None, "START END", "Fractions of each orbit to cut, as in 0.1 0.15.", nargs=2
+        None, "START END", "Fractions to cut from each orbit's start and end: 0.1 0.15.", nargs=2
     )
     max_background: float | None = setting(
         None, "X", "Drop pointings with more than X times the usual background."
@@ -100,11 +102,11 @@ class Background(Strict):
         "Fit the detector pattern for each epoch, revolution or annealing; or take OSA's (osa).",
     )
     background_level: Literal["tracer", "osa"] | None = setting(
-        None, "tracer|osa", "Let the level follow the GEDSAT tracer, or OSA's model."
+        None, "tracer|osa", "Let the background follow the GEDSAT rate, or OSA's model."
     )
-    empty_field: Many[File] = repeated([], "PATH", "Take the pattern from these empty fields.")
+    empty_field: Many[File] = repeated([], "PATH", "An empty field that gives the detector pattern.")
     empty_field_edges: Commas[float] | None = setting(
-        None, "E0,E1,...", "Their channels' edges in keV, if they lack them."
+        None, "E0,E1,...", "The channels' edges in keV, for empty fields that lack them."
     )
 
 
@@ -112,27 +114,30 @@ class Search(Strict):
     """Time bins (NAME is a source, or 'background')"""
 
     method: Literal["joint", "greedy", "image"] = setting(
-        "joint", "joint|greedy|image", "Our search, the paper's, or bins from external curves."
+        "joint", "joint|greedy|image", "Search all bins together, or in time order as Bouchet et al. (2013) do, "
+        "or take them from --external curves."
     )
     binning: PerSource[Rule] = repeated(
         {},
         "[NAME=]RULE",
-        "search (the default), constant, exposure, a duration such as 6h, intervals "
-        "T1..T2,T3..T4 or an .ecsv table of them, or an earlier field.fits.",
+        "How to cut time into bins: search (the default), constant, exposure, a duration such as "
+        "6h, an earlier field.fits, an .ecsv table of intervals, or intervals T1..T2,T3..T4 "
+        f"in which each time is {_TIME}.",
     )
     false_alarm: float = setting(0.01, "P", "The chance that a steady source is split.")
     penalty: PerSource[Scalar] = repeated(
-        {}, "[NAME=]X", "The price of a bin instead: a chi2, or bic, aic or hq."
+        {}, "[NAME=]X", "The price of a bin, in chi2 or as bic, aic or hq. Replaces --false-alarm."
     )
     min_length: PerSource[int] = repeated({}, "[NAME=]N", "The fewest exposures in a bin.")
     change_points: Named[Commas[Scalar]] = repeated(
-        {}, "NAME=T1,T2", "Times at which a bin must begin."
+        {}, "NAME=T1,T2", f"Times at which a bin must begin, each {_TIME}."
     )
     start_from: File | None = setting(None, "FILE", "Start from the bins of an earlier field.fits.")
     shared_bins: bool = setting(True, None, "Give all bands the same bins.")
-    effort: float = setting(1.0, "X", "From 0, a quick look, to 10, an exhaustive polish.")
-    cost: Literal["chi2", "flat"] = setting("chi2", "chi2|flat", "Chi2, or the flat prior's cost.")
-    width: float | None = setting(None, "FLUX", "The flat prior's width in photons/cm2/s.")
+    effort: float = setting(1.0, "X", "How hard to search, from 0, a quick look, to 10.")
+    cost: Literal["chi2", "flat"] = setting("chi2", "chi2|flat", "What the search minimises: chi2, or chi2 marginalised over a flat prior on each flux.")
+    width: float | None = setting(None, "FLUX", "For --cost flat, the width of the prior on a source's flux, in photons/cm2/s. "
+"Default: from the data.")
     memory: int = setting(30, "N", "Exposures that the greedy search looks back; 0 for all.")
     n_jobs: int | None = setting(None, "N", "Threads. Default: all cores, or 1 in a survey.")
 
@@ -141,28 +146,28 @@ class Errors(Strict):
     """Errors"""
 
     statistic: Literal["poisson", "chi2"] = setting(
-        "poisson", "poisson|chi2", "Weights from the model, or from the counts."
+        "poisson", "poisson|chi2", "Take the counts' variance from the model, or from the counts."
     )
-    systematic: Scalar = setting("auto", "X", "The response's relative error, or auto.")
+    systematic: Scalar = setting("auto", "X", "The response's relative error; auto measures it.")
     drop_outliers: bool = setting(False, None, "Refit without outlying exposures and detectors.")
-    bootstrap: int = setting(0, "N", "Simulations for errors that include the choice of bins.")
+    bootstrap: int = setting(0, "N", "Simulate and search N times, for errors that include the choice of bins.")
     random_state: int = setting(0, "N", "The bootstrap's seed.")
-    upper_limits: bool = setting(False, None, "Add upper limits.")
-    n_sigma_ul: float = setting(2.0, "X", "Their number of sigma.")
+    upper_limits: bool = setting(False, None, "Add an upper limit to every flux.")
+    n_sigma_ul: float = setting(2.0, "X", "Significance of the upper limits, in sigma.")
 
 
 class External(Strict):
     """Other instruments' light curves"""
 
     external: Curves | None = repeated(
-        None, "[NAME=]PATH", "A curve, or a folder of curves matched by name or position."
+        None, "[NAME=]PATH", "Another instrument's light curve, or a folder of them matched by name or position."
     )
     external_options: Named[Scalar] = repeated(
-        {}, "KEY=VALUE", "An option of 'spiseg blocks' for them, as in error_scale=2."
+        {}, "KEY=VALUE", "An option of 'spiseg blocks' for --external curves: error_scale=2."
     )
-    external_columns: Named[str] = repeated({}, "ROLE=COLUMN", "Their columns, as in rate=FLUX.")
+    external_columns: Named[str] = repeated({}, "ROLE=COLUMN", "A column of the --external curves, as in rate=FLUX.")
     uncovered: Literal["search", "constant"] = setting(
-        "search", "search|constant", "What the image method does where no curve covers."
+        "search", "search|constant", "The bins of --method image where no --external curve covers."
     )
 
 
@@ -199,16 +204,11 @@ class Settings(Products, External, Errors, Search, Background, Selection, Inputs
             raise ValueError("the image method needs light curves (--external)")
         if not 0 < self.radius <= 180:
             raise ValueError(f"the radius must be between 0 and 180 deg, not {self.radius:g}")
-        for low, high in self.energy:
-            if not 0 < low < high:
-                raise ValueError(f"an energy band must rise, unlike {low:g}-{high:g} keV")
-        if len(set(self.energy)) < len(self.energy):
-            raise ValueError("an energy band is given twice")
         return self
 
 
 def validated(
-    model: type[Model], data: Any, name: Callable[[str], str] = str, folder: Path | None = None
+    model: type[Model], data: object, name: Callable[[str], str] = str, folder: Path | None = None
 ) -> Model:
     """Check ``data``, and put the first fault in one line.
 

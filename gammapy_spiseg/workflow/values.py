@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, PlainValidator, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, PositiveFloat, ValidationInfo
 
 T = TypeVar("T")
 
 DEFAULT = "default"
+
+
+def reader_columns(roles: Mapping[str, str]) -> dict[str, str]:
+    """The ``columns`` of `read_lightcurve`, from columns' names or their numbers from 1."""
+    return {role: f"col{name}" if name.isdigit() else name for role, name in roles.items()}
 
 
 def _existing(path: str | Path, info: ValidationInfo) -> Path:
@@ -23,33 +28,29 @@ def _existing(path: str | Path, info: ValidationInfo) -> Path:
     return path
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> Sequence[object]:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _split(value: Any) -> Any:
+def _split(value: object) -> Sequence[object]:
     return re.findall(r"[^\s,]+", value) if isinstance(value, str) else _listed(value)
 
 
-def _joined(value: Any) -> Any:
+def _joined(value: object) -> object:
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
 
 
-def _bands(value: Any) -> Any:
-    """One band needs no outer list."""
+def _pairs(value: object) -> Sequence[object]:
+    """A list of pairs, such as bands or intervals; a single pair needs no outer list."""
     items = _listed(value)
     return [items] if items and not isinstance(items[0], list | tuple) else items
 
 
-def _is_pairs(value: Any) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
-
-
-def _by_name(value: Any) -> Any:
+def _by_name(value: object) -> Mapping[str, object]:
     """A mapping from one value, or from texts "NAME=VALUE". A name may itself hold a "="."""
     if isinstance(value, Mapping):
         return value
-    if not _is_pairs(value):
+    if not (isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)):
         return {DEFAULT: value}
     found = {}
     for text in value:
@@ -60,14 +61,14 @@ def _by_name(value: Any) -> Any:
     return found
 
 
-def _named(value: Any) -> Any:
+def _named(value: object) -> Mapping[str, object]:
     found = _by_name(value)
     if DEFAULT in found:
         raise ValueError(f"{found[DEFAULT]!r} needs a name, as in NAME=VALUE")
     return found
 
 
-def _number_or_text(value: Any) -> float | str:
+def _number_or_text(value: object) -> float | str:
     if isinstance(value, datetime.date):  # YAML makes these of ISO dates
         return value.isoformat().removesuffix("+00:00")
     if isinstance(value, bool) or not isinstance(value, int | float | str):
@@ -78,18 +79,18 @@ def _number_or_text(value: Any) -> float | str:
         return str(value).strip()
 
 
-def _rule(value: Any, info: ValidationInfo) -> Any:
+def _rule(value: object, info: ValidationInfo) -> float | str | Path | list[list[float | str]]:
     """A word or a duration, the path of a file, or intervals."""
-    if isinstance(value, str) and value.lower().endswith((".fits", ".ecsv")):
-        return _existing(value, info)
+    if isinstance(value, Path) or str(value).lower().endswith((".fits", ".ecsv")):
+        return _existing(str(value), info)
     if isinstance(value, str) and ".." in value:
         value = [interval.split("..") for interval in value.split(",")]
     if isinstance(value, list | tuple):
-        return [[_number_or_text(time) for time in _listed(pair)] for pair in _bands(value)]
+        return [[_number_or_text(time) for time in _listed(pair)] for pair in _pairs(value)]
     return _number_or_text(value)
 
 
-def _curves(value: Any, info: ValidationInfo) -> dict[str, Path] | list[Path]:
+def _curves(value: object, info: ValidationInfo) -> dict[str, Path] | list[Path]:
     """Files by source name, or else files and folders to be matched by their content."""
     folder = (info.context or {}).get("folder", "")
     if not isinstance(value, Mapping):
@@ -103,16 +104,16 @@ def _curves(value: Any, info: ValidationInfo) -> dict[str, Path] | list[Path]:
     return {str(name): _existing(str(path), info) for name, path in value.items()}
 
 
-def _response(value: Any, info: ValidationInfo) -> str | Path:
+def _response(value: object, info: ValidationInfo) -> str | Path:
     return "shadow" if value == "shadow" else _existing(str(value), info)
 
 
-def _region(value: Any, info: ValidationInfo) -> str | Path:
+def _region(value: object, info: ValidationInfo) -> str | Path:
     text = str(value)
     return text if "(" in text and not text.endswith(".reg") else _existing(text, info)
 
 
-def _id_or_file(value: Any, info: ValidationInfo) -> str | Path:
+def _id_or_file(value: object, info: ValidationInfo) -> str | Path:
     text = str(value)
     return text if re.fullmatch(r"[\d.,\s]+", text) else _existing(text, info)
 
@@ -121,12 +122,12 @@ File = Annotated[Path, AfterValidator(_existing)]
 Many = Annotated[list[T], BeforeValidator(_listed)]
 Commas = Annotated[list[T], BeforeValidator(_split)]
 Text = Annotated[str, BeforeValidator(_joined)]
-Bands = Annotated[list[tuple[float, float]], BeforeValidator(_bands)]
+Bands = Annotated[list[tuple[PositiveFloat, PositiveFloat]], BeforeValidator(_pairs)]
 PerSource = Annotated[dict[str, T], BeforeValidator(_by_name)]
 Named = Annotated[dict[str, T], BeforeValidator(_named)]
-Scalar = Annotated[Any, PlainValidator(_number_or_text)]
-Rule = Annotated[Any, PlainValidator(_rule)]
-Curves = Annotated[Any, PlainValidator(_curves)]
-ResponseName = Annotated[Any, PlainValidator(_response)]
-Region = Annotated[Any, PlainValidator(_region)]
-IdOrFile = Annotated[Any, PlainValidator(_id_or_file)]
+Scalar = Annotated[float | str, PlainValidator(_number_or_text)]
+Rule = Annotated[float | str | Path | list[list[float | str]], PlainValidator(_rule)]
+Curves = Annotated[dict[str, Path] | list[Path], PlainValidator(_curves)]
+ResponseName = Annotated[str | Path, PlainValidator(_response)]
+Region = Annotated[str | Path, PlainValidator(_region)]
+IdOrFile = Annotated[str | Path, PlainValidator(_id_or_file)]

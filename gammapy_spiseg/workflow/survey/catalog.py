@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.table import Table, vstack
@@ -15,16 +14,17 @@ from ..products import write_csv, write_ecsv
 from .config import Task
 
 INDEX = "index.html"
+# The index shows the most significant rows only, to stay quick to open; the catalogue has all.
 _MOST_ROWS = 5000
 
 
 def write_catalog(
     tasks: Sequence[Task], errors: Mapping[Path, str], out: Path, scratch: Path
-) -> None:
+) -> Table:
     """Write into ``scratch`` the catalogue and the index of the survey in ``out``."""
     parts, views = [], []
     for task in tasks:
-        view: dict[str, Any] = {"field": task.field, "band": task.band}
+        view: dict[str, object] = {"field": task.field, "band": task.band}
         view |= {"error": errors.get(task.folder), "done": task.folder not in errors}
         view |= {"n_sources": None, "reduced_chi2": None}
         if view["done"]:
@@ -41,8 +41,9 @@ def write_catalog(
     catalog.meta["failed"] = [str(task) for task in tasks if task.folder in errors]
     write_ecsv(catalog, scratch / "catalog.ecsv")
     write_csv(catalog, scratch / "catalog.csv")
-    context = {"tasks": views, "sources": best, "n_rows": len(catalog)}
-    write_page(INDEX, scratch / INDEX, False, title=f"SPI survey in {out.name}/", **context)
+    title = f"SPI survey in {out.name}/"
+    write_page(INDEX, scratch / INDEX, title=title, tasks=views, sources=best, n_rows=len(catalog))
+    return catalog
 
 
 def _rows(task: Task, folder: str) -> Table:

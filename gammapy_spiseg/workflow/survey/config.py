@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import re
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from pydantic import Field, field_validator
 
 from ...data.names import file_stems
 from ...io.files.yamlfile import read_yaml
-from ..output import VERSION, band_stem
+from ...io.files.atomic import atomic_write
+from ..output import VERSION
 from ..settings import SECTIONS, Settings, Strict, validated
+
+log = logging.getLogger(__name__)
 
 _HEAD = f"""\
 # A survey for `spiseg survey`. Paths start from the folder of this file.
@@ -39,6 +42,7 @@ settings:
   catalog: spi_cat_0043.fits
   energy: [[25, 50], [50, 100]]  # keV; each band of each field is one task
 """
+# Workers fill the cores, so each has one thread, and a band to itself.
 _SURVEY_DEFAULTS = {"shared_bins": False, "n_jobs": 1}
 
 
@@ -49,8 +53,8 @@ class Config(Strict):
     out: Path = Path("survey")
     workers: int | None = Field(None, ge=1)
     ray: str | None = None
-    settings: dict[str, Any] | None = None
-    fields: list[dict[str, Any]] = Field(min_length=1)
+    settings: dict[str, object] | None = None
+    fields: list[dict[str, object]] = Field(min_length=1)
 
     @field_validator("ray")
     @classmethod
@@ -75,8 +79,19 @@ class Task:
         return f"{self.field}, {self.band}"
 
 
-def read_config(path: Path, **overrides: Any) -> tuple[Config, list[Task]]:
-    """Check the whole file, and list its tasks. ``overrides`` replace keys of the top level."""
+def read_config(
+    path: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+) -> tuple[Config, list[Task]]:
+    """Check the whole file, and list its tasks. The other arguments replace its keys."""
+    overrides: dict[str, object] = {}
+    if workers is not None or ray is not None:
+        # Both keys go, or the file's cluster would take precedence over the workers asked for.
+        overrides.update(workers=workers, ray=ray)
+    if out is not None:
+        overrides["out"] = os.path.abspath(os.path.expanduser(out))
     data = read_yaml(path)
     # Workers may start in another folder.
     home = Path(os.path.abspath(path)).parent
@@ -103,23 +118,32 @@ def _tasks(config: Config, home: Path) -> Iterator[Task]:
             settings = validated(Settings, given, folder=home)
         except ValueError as error:
             raise ValueError(f"field {name!r}: {error}") from None
-        if settings.shared_bins or not settings.energy:
-            label = ", ".join(f"{low:g}-{high:g} keV" for low, high in settings.energy)
-            yield Task(
-                name, label or "default band", config.out / "fields" / stem / "all", settings
-            )
+        folder = config.out / "fields" / stem
+        labels = [f"{low:g}-{high:g} keV" for low, high in settings.energy]
+        if settings.shared_bins or not labels:
+            yield Task(name, ", ".join(labels) or "default band", folder / "all", settings)
             continue
-        for low, high in settings.energy:
-            folder = config.out / "fields" / stem / band_stem(low, high)
-            own = settings.model_copy(update={"energy": [(low, high)]})
-            yield Task(name, f"{low:g}-{high:g} keV", folder, own)
+        if len(set(labels)) < len(labels):
+            raise ValueError(f"field {name!r}: an energy band is given twice")
+        for band, label in zip(settings.energy, labels, strict=True):
+            own = settings.model_copy(update={"energy": [band]})
+            yield Task(name, label, folder / label.replace(" ", ""), own)
 
 
-def _name(field: dict[str, Any], number: int) -> str:
+def _name(field: dict[str, object], number: int) -> str:
     name = field.get("name")
     if isinstance(name, bool) or not isinstance(name, str | int) or not str(name).strip():
         raise ValueError(f"field number {number} needs a name, in quotes if it is not plain text")
     return str(name)
+
+
+def write_template(path: Path) -> None:
+    """Write `template` to a new file."""
+    if path.exists():
+        raise FileExistsError(f"{path}: already exists; choose another name for the template")
+    with atomic_write(path) as scratch:
+        scratch.write_text(template(), encoding="utf-8")
+    log.info("Wrote %s. Name your fields and your catalogue in it.", path)
 
 
 def template() -> str:

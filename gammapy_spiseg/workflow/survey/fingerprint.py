@@ -7,7 +7,6 @@ import json
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from ..._version import __version__
 from ...datasets.storage import is_dataset_file
@@ -35,7 +34,7 @@ class Fingerprinter:
         text = json.dumps([__version__, task.field, record, given], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
-    def _plain(self, key: str, value: Any) -> Any:
+    def _plain(self, key: str, value: object) -> object:
         if isinstance(value, dict):
             return {name: self._plain(key, item) for name, item in value.items()}
         paths = value if isinstance(value, list) else [value]
@@ -66,7 +65,7 @@ def _files(key: str, *paths: Path) -> list[Path]:
     return sorted(file for file in found if file.is_file())
 
 
-def _named_files(data: Any) -> Iterator[str]:
+def _named_files(data: object) -> Iterator[str]:
     """The templates that Gammapy's models refer to."""
     if isinstance(data, dict):
         yield from [data["filename"]] if isinstance(data.get("filename"), str) else []

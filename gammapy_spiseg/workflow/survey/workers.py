@@ -12,27 +12,29 @@ import signal
 import socket
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 from ..messages import one_line, show_notes
 
 log = logging.getLogger(__name__)
 
 Task = TypeVar("Task")
-Outcomes = Iterator[tuple[Task, str | None]]
+Outcomes = Generator[tuple[Task, str | None], None, None]
 
+# One more try outlives a stray kill; a task that runs out of memory would die every time.
 RETRIES = 1
 DIED = "its worker died twice; it may have run out of memory"
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For the libraries loaded, and the workers started, from now on.
+    """Limit BLAS to one thread in the libraries loaded, and the workers started, from now on.
 
     Workers already fill the cores, and a sum's last digit depends on the number of threads.
     """
@@ -45,18 +47,14 @@ def one_blas_thread() -> Iterator[None]:
             del os.environ[name]
 
 
-def _attempt(function: Callable[[Task], None], task: Task) -> str | None:
-    try:
-        function(task)
-    except Exception as error:
-        log.debug("%s failed", task, exc_info=True)
-        return one_line(error)
-    return None
-
-
-def _attempt_in_worker(function: Callable[[Task], None], task: Task, level: int) -> str | None:
+def _attempt(function: Callable[[Task], None], task: Task, level: int) -> str | None:
     with show_notes(level):
-        return _attempt(function, task)
+        try:
+            function(task)
+        except Exception as error:
+            log.debug("%s failed", task, exc_info=True)
+            return one_line(error)
+    return None
 
 
 def _worker_level() -> int:
@@ -68,12 +66,11 @@ def run_here(function: Callable[[Task], None], tasks: Sequence[Task]) -> Outcome
     """Run the tasks one after another in this process."""
     level = _worker_level()
     for task in tasks:
-        yield task, _attempt_in_worker(function, task, level)
+        yield task, _attempt(function, task, level)
 
 
 def _start_worker(lifeline: Connection) -> None:
     """End this worker when the driver closes the pipe, which its death does too."""
-
     from tqdm import tqdm
 
     def watch() -> None:
@@ -108,7 +105,7 @@ def run_locally(
             while waiting and idle:
                 pool, (task, deaths) = idle.pop(), waiting[0]
                 try:
-                    future = pool.submit(_attempt_in_worker, function, task, _worker_level())
+                    future = pool.submit(_attempt, function, task, _worker_level())
                 except BrokenProcessPool:  # it died between two tasks
                     idle.append(new_pool())
                     continue
@@ -129,7 +126,7 @@ def run_locally(
         lifeline.close()
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> ModuleType:
     """Join a running cluster. We never start one."""
     try:
         import ray
@@ -154,7 +151,7 @@ def run_on_ray(
     try:
         if all(node["Resources"].get("CPU", 0) < cpus for node in ray.nodes()):
             log.warning("No node of the cluster has %d core(s) for a task; waiting for one.", cpus)
-        remote = ray.remote(num_cpus=cpus, max_retries=RETRIES)(_attempt_in_worker)
+        remote = ray.remote(num_cpus=cpus, max_retries=RETRIES)(_attempt)
         busy = {remote.remote(function, task, _worker_level()): task for task in tasks}
         while busy:
             (reference,), _ = ray.wait(list(busy))

@@ -1,0 +1,112 @@
+"""One analysis, from its settings to a folder of results.
+
+Gammapy takes seconds to import, so that waits until the settings and the folder are accepted.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._interrupts import Interruption
+from .messages import LAID_OUT, announce_compilation
+from .output import REPORT, OutputFolder
+from .settings import Products, Settings, validated
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from ..estimators import FieldResult
+
+log = logging.getLogger(__name__)
+
+
+class SavedInPart(KeyboardInterrupt):
+    """Ctrl-C, raised again once what was ready has been written. Its text says what that is."""
+
+
+def run_analysis(
+    settings: Mapping[str, object] | Settings,
+    out: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> FieldResult:
+    """Do what ``spiseg run`` does: analyse a field, and write its light curves and report.
+
+    After Ctrl-C, what is ready is written, and `KeyboardInterrupt` is raised again.
+
+    Parameters
+    ----------
+    settings : dict
+        ``observation``, and the command's flags with ``_`` for ``-``, as in a survey's file.
+    out : path-like
+        The folder of the results.
+    overwrite : bool, optional
+        Replace the results in that folder. Default is False, which raises `FileExistsError`.
+    progress : bool, optional
+        Show progress bars. By default they show on a terminal or in a notebook.
+    """
+    checked = settings if isinstance(settings, Settings) else validated(Settings, settings)
+    with _working_in(out, overwrite) as folder:
+        from .analysis import analyse
+
+        field, names = analyse(checked, progress)
+        _publish(folder, field, names, checked, f"SPI light curves of {checked.observation[0]}")
+    return field
+
+
+def run_demo(out: str, overwrite: bool, seed: int) -> None:
+    """Analyse the simulated field of the demo; its report shows the true curves too."""
+    with _working_in(out, overwrite) as folder:
+        from ..datasets.demo import demo_dataset, demo_fluxes
+        from ..estimators import LightCurveSegmentationEstimator
+
+        dataset = demo_dataset(seed)
+        edges = dataset.counts.geom.axes["energy"].edges
+        field = LightCurveSegmentationEstimator(energy_edges=edges).run_field(dataset)
+        title = f"SPI light curves of a simulated field (seed {seed})"
+        _publish(folder, field, field.names, Products(), title, demo_fluxes())
+
+
+@contextmanager
+def _working_in(out: str | os.PathLike[str], overwrite: bool) -> Iterator[OutputFolder]:
+    folder = OutputFolder(Path(out).expanduser())
+    with folder.claim():
+        if not overwrite:
+            folder.refuse_results("pass --overwrite, or another --out")
+        with announce_compilation(log.info):
+            yield folder
+
+
+def _publish(
+    folder: OutputFolder,
+    field: FieldResult,
+    names: list[str],
+    settings: Products,
+    title: str,
+    truth: Table | None = None,
+) -> None:
+    from .products import describe, write_products
+
+    def write(wanted: Products) -> Table:
+        with folder.replace(interrupted=field.interrupted) as scratch:
+            return write_products(field, scratch, names, wanted, title, truth)
+
+    with Interruption() as stopped:
+        log.info("Writing the light curves and the report.")
+        summary = write(settings)
+    if stopped:
+        # The search may have taken hours; do not lose it to impatience with the report.
+        log.warning("Saving the light curves without residual maps; Ctrl-C again abandons them.")
+        summary = write(settings.model_copy(update={"residual_map": False, "export": []}))
+    log.info(describe(field, summary), extra=LAID_OUT)
+    log.info("Wrote %d source(s). Open %s", len(names), folder.path / REPORT)
+    if field.interrupted:
+        raise SavedInPart("these are the best bins so far, and are marked so")
+    if stopped:
+        raise SavedInPart("the light curves are complete, but maps and exports were left out")
