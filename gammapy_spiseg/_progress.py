@@ -9,7 +9,7 @@ from typing import TypeVar
 from gammapy.utils import pbar
 from tqdm.auto import tqdm
 
-__all__ = ["progress_bar", "reporting"]
+__all__ = ["progress_bar", "tracked"]
 
 T = TypeVar("T")
 
@@ -43,8 +43,9 @@ def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[..., None
         yield report
 
 
-def reporting(items: Iterable[T], total: int, report: Callable[[float], None]) -> Iterator[T]:
-    """Pass ``items`` on, reporting the fraction of them that has been taken."""
-    for number, item in enumerate(items, 1):
-        yield item
-        report(number / total)
+def tracked(items: Iterable[T], total: int, wanted: bool | None, label: str) -> Iterator[T]:
+    """Pass ``items`` on, with a `progress_bar` of the fraction that has been taken."""
+    with progress_bar(wanted, label) as report:
+        for number, item in enumerate(items, 1):
+            yield item
+            report(number / total)

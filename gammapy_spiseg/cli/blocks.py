@@ -50,7 +50,13 @@ def _number_or_name(text: str) -> float | str:
 @click.option(
     "--false-alarm", type=float, help="Set the penalty by the chance of splitting a steady source."
 )
-@click.option("--cost", type=click.Choice(["chi2", "flat"]), help="Minimise chi2, or chi2 marginalised over a flat prior on each rate.", default="chi2", show_default=True)
+@click.option(
+    "--cost",
+    type=click.Choice(["chi2", "flat"]),
+    help="Minimise chi2, or chi2 marginalised over a flat prior on each rate.",
+    default="chi2",
+    show_default=True,
+)
 @click.option("--min-length", type=int, default=1, help="The fewest rows in a block. [default: 1]")
 @click.option(
     "--error-floor", type=float, default=0.0, help="Systematic error, as a fraction of the rate."
@@ -72,10 +78,19 @@ def _number_or_name(text: str) -> float | str:
     help="A column's name, or its number from 1. Roles: time, time_min, time_max, width, "
     "half_width, rate, rate_err, flag, source, band. Repeat for each.",
 )
-@click.option("--time-format", help="How times are written: mjd, ijd, jd, dmy, mdy, or the like of 's since MJD 51910'.")
-@click.option("--time-scale", type=click.Choice(["tt", "utc", "tai", "tdb"], case_sensitive=False), help="The scale of the times. [default: the file's, else UTC for dates and TT for numbers]")
+@click.option(
+    "--time-format",
+    help="How times are written: mjd, ijd, jd, dmy, mdy, or the like of 's since MJD 51910'.",
+)
+@click.option(
+    "--time-scale",
+    type=click.Choice(["tt", "utc", "tai", "tdb"], case_sensitive=False),
+    help="The scale of the times. [default: the file's, else UTC for dates and TT for numbers]",
+)
 @click.option("--bin-width", help="Width of every row, in days or with a unit: '90 s'.")
-@click.option("--min-error", type=float, help="Drop rows with under this fraction of the median error.")
+@click.option(
+    "--min-error", type=float, help="Drop rows with under this fraction of the median error."
+)
 def blocks(
     lightcurve: Path, out: Path | None, plot: Path | None, overwrite: bool, **options: Any
 ) -> None:

@@ -9,14 +9,22 @@ import click
 from ..workflow.survey.workers import one_blas_thread
 
 
-
 @click.command(short_help="Run many fields and bands, locally or on Ray.")
 @click.argument("config", type=click.Path(path_type=Path))
 @click.option("--template", is_flag=True, help="Write a commented CONFIG to start from, and stop.")
 @click.option("--check", is_flag=True, help="Check CONFIG, list the tasks still to run, and stop.")
 @click.option("--out", metavar="DIR", help="The folder of the results, in place of CONFIG's.")
-@click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Run the tasks in N local processes. [default: one for each core]")
-@click.option("--ray", metavar="HOST:PORT", help="Run the tasks on this Ray cluster; on its own nodes, 'auto'.")
+@click.option(
+    "--workers",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Run the tasks in N local processes. [default: one for each core]",
+)
+@click.option(
+    "--ray",
+    metavar="HOST:PORT",
+    help="Run the tasks on this Ray cluster; on its own nodes, 'auto'.",
+)
 def survey(
     config: Path, template: bool, check: bool, out: str | None, workers: int | None, ray: str | None
 ) -> None:

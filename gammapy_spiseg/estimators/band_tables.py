@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -18,35 +17,27 @@ from ..core.inference.change_points import (
     describe_change_points,
     variability_probability,
 )
+from ..core.time_bins import TimeBins
 from ..data.observation import Observation
 from .band_fits import GroupFit
 from .results.band import BandResult
 from .results.flags import join_flags
 
-__all__ = ["Assembly", "Bins"]
-
+# A choice that keeps the list short: below it a neighbour causes under 1 % of a flux's variance.
 _LISTED_CORRELATION = 0.1
 # Gammapy's default: a flux below this many sigma is shown as its upper limit.
 _DETECTION = 2.0
 
 
-class Bins:
-    """The bins of J components, each cut down to the exposures that saw its component.
+class BinExposures:
+    """The exposures of each bin that saw its component; one such exposure is an entry."""
 
-    Bins are numbered by component, then by time. An entry is one exposure of one bin.
-    """
-
-    def __init__(self, starts: np.ndarray, seen: np.ndarray) -> None:
-        self.seen = seen
+    def __init__(self, bins: TimeBins, seen: np.ndarray) -> None:
+        bins = bins.aligned(seen)
+        self.seen, self.component, self.first = seen, bins.component, bins.first
         self.entry_component, self.entry_exposure = np.nonzero(seen.T)
-        number = np.cumsum(starts, axis=0, dtype=np.int32)[
-            self.entry_exposure, self.entry_component
-        ]
-        new = (np.diff(number, prepend=-1) != 0) | (np.diff(self.entry_component, prepend=-1) != 0)
-        self._heads = np.flatnonzero(new)
-        self.n_exposures = np.diff(self._heads, append=len(new))
-        self.component = self.entry_component[self._heads]
-        self.first = self.entry_exposure[self._heads]
+        self._heads = np.flatnonzero(bins.starts[self.entry_exposure, self.entry_component])
+        self.n_exposures = np.diff(self._heads, append=len(self.entry_exposure))
         self.last = self.entry_exposure[self._heads + self.n_exposures - 1]
 
     def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
@@ -55,7 +46,7 @@ class Bins:
 
 
 @dataclass(frozen=True, eq=False)
-class Assembly:
+class BandTables:
     """Builds the results of a group's bands.
 
     Attributes
@@ -69,7 +60,7 @@ class Assembly:
     edge : float
         The angle from the axis, in degrees, at which the edge of the field begins.
     n_sigma_ul : float, optional
-        Of the upper limits, if they are wanted.
+        The significance of the upper limits, if they are wanted.
     """
 
     group: GroupFit
@@ -129,30 +120,30 @@ class Assembly:
             },
         )
 
-    def _layout(self, fit: CountsFit) -> Bins:
-        seen, starts = self.group.seen, self.group.starts.copy()
+    def _layout(self, fit: CountsFit) -> BinExposures:
+        seen, starts = self.group.seen, self.group.bins.starts.copy()
         # A source that only other bands see still gets a bin here, of unknown flux.
         seen = np.where(seen.any(axis=0), seen, self.seen)
         # The fit breaks the background wherever its pattern changes.
         seen[:, -1], starts[:, -1] = fit.seen[:, -1], fit.starts[:, -1]
-        return Bins(starts[:, self.components], seen[:, self.components])
+        return BinExposures(TimeBins(starts[:, self.components]), seen[:, self.components])
 
-    def _fitted_bins(self, bins: Bins, fit: CountsFit) -> np.ndarray:
+    def _fitted_bins(self, bins: BinExposures, fit: CountsFit) -> np.ndarray:
         """Each bin's number in the fit, or -1 where this band has no data in it."""
         entries = bins.entry_exposure, self.components[bins.entry_component]
         return bins.reduce(np.maximum, np.where(fit.seen[entries], fit.solution.index[entries], -1))
 
-    def _offsets(self, bins: Bins, fit: CountsFit) -> np.ndarray:
+    def _offsets(self, bins: BinExposures, fit: CountsFit) -> np.ndarray:
         """Each bin's least angle from the axis; zero for what has no one position."""
         assert fit.model.off_axis is not None
         angles = np.pad(fit.model.off_axis, ((0, 0), (0, 1)))
         entries = bins.entry_exposure, self.components[bins.entry_component]
         return bins.reduce(np.minimum, angles[entries]).astype(float)
 
-    def _bin_table(self, bins: Bins, index: np.ndarray, i: int) -> Table:
+    def _bin_table(self, bins: BinExposures, index: np.ndarray, i: int) -> Table:
         fit, pointings = self.group.fits[i], self.observation.pointings
 
-        def by_bin(values: np.ndarray, missing: Any = np.nan) -> np.ndarray:
+        def by_bin(values: np.ndarray, missing: float = np.nan) -> np.ndarray:
             return np.append(values, missing)[index]
 
         live = self.observation.livetime
@@ -178,20 +169,20 @@ class Assembly:
             table["flux_ul"] = np.maximum(flux, 0.0) + self.n_sigma_ul * error
             table["is_ul"] = flux < _DETECTION * error
         misfit = diagnostics.misfit_by_bin(fit)
-        table["reduced_chi2"] = by_bin(misfit.chi2 / np.where(misfit.dof > 0.5, misfit.dof, np.nan))
+        table["reduced_chi2"] = by_bin(misfit.reduced_chi2)
         neighbour = by_bin(diagnostics.confused_bins(fit).neighbour, -1)
         table["flags"] = join_flags(
             undetermined=np.isnan(flux),
             confused=neighbour >= 0,
             edge=table["offset"].data > self.edge,
             poor_fit=by_bin(misfit.poor, False),
-            outside=self.group.outside[bins.first, self.components[bins.component]],
+            outside=self.group.plan.outside[bins.first, self.components[bins.component]],
         )
         table["confused_with"] = self._named(neighbour)
         table["index"] = np.arange(len(table))
         return table
 
-    def _source_table(self, bins: Bins, rows: Table, fit: CountsFit) -> Table:
+    def _source_table(self, bins: BinExposures, rows: Table, fit: CountsFit) -> Table:
         n, own = len(self.reported), bins.component < len(self.reported)
         mean = _fluxes(*fit.combine(fit.mean_weights()[:, self.reported]))
         neighbour = diagnostics.confused_sources(fit).neighbour[self.reported]
@@ -214,12 +205,9 @@ class Assembly:
             }
         )
 
-    def _change_point_table(self, bins: Bins) -> Table:
+    def _change_point_table(self, bins: BinExposures) -> Table:
         row = {int(j): i for i, j in enumerate(self.reported)}
-        points = sorted(
-            (point for point in self.change_points if point.component in row),
-            key=lambda point: (point.component, point.exposure),
-        )
+        points = sorted(self.change_points, key=lambda point: (point.component, point.exposure))
         component = np.array([row[point.component] for point in points], dtype=int)
         exposure = np.array([point.exposure for point in points], dtype=int)
         start, stop = (self.observation.pointings[name].data for name in ("tstart", "tstop"))
@@ -254,7 +242,7 @@ class Assembly:
         )
         now = diagnostics.misfit_by_exposure(fit), diagnostics.misfit_by_detector(fit)
         chi2 = [
-            np.where(np.isnan(then), misfit.chi2 / np.maximum(misfit.dof, 0.5), then)
+            np.where(np.isnan(then), misfit.reduced_chi2, then)
             for then, misfit in zip(self.group.dropped, now, strict=True)
         ]
         ids = np.asarray(self.observation.pointings["id"], dtype=str)

@@ -4,21 +4,38 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import numpy as np
 from astropy import units as u
+from astropy.time import Time
 from gammapy.datasets import Datasets
 from gammapy.estimators import Estimator, FluxPoints
+from numpy.typing import ArrayLike
 
-from ..core.counts.fit import given_errors
+from ..core.options import COSTS, CRITERIA, METHODS, FitOptions, SearchOptions
+from ..data.energy import energy_bands
 from ..data.times import to_ijd
 from ..datasets import SPIDataset
-from .binning import parse_rule
-from .image_space import split_options
-from .options import check_choice, check_each, check_number, energy_bands
+from .field_data import FieldData
+from .image_space import Curves, Keywords, split_options
+from .options import (
+    Binning,
+    BinOptions,
+    PerSource,
+    RunOptions,
+    check_choice,
+    check_each,
+    check_number,
+    parse_rule,
+    spread,
+    spread_rules,
+)
 from .results.field import FieldResult
+from .results.flags import Notes
 from .results.sources import Source
-from .run import Analysis
+from .results.storage import plain
+from .run import run_stages
 
 __all__ = ["LightCurveSegmentationEstimator"]
 
@@ -64,7 +81,8 @@ class LightCurveSegmentationEstimator(Estimator):
     effort : float, optional
         From 0, a quick look, to 10, an exhaustive polish. Default is 1.
     width : float, optional
-        Of the flat prior, in photons/cm2/s. By default it is taken from the data.
+        Of the flat prior on a source's flux, in photons/cm2/s. By default, and always for the
+        background, it is taken from the data.
     memory : int or None, optional
         The exposures that the greedy search looks back; None for all. Default is 30.
     statistic : {"poisson", "chi2"}, optional
@@ -105,25 +123,25 @@ class LightCurveSegmentationEstimator(Estimator):
         source: Source | None = None,
         energy_edges: u.Quantity | None = None,
         *,
-        method: str = "joint",
-        cost: str = "chi2",
-        penalty: float | str | Mapping[Any, float | str | None] | None = None,
-        false_alarm: float = 0.01,
-        binning: Any = "search",
-        min_length: int | Mapping[Any, int] = 1,
-        change_points: Mapping[Any, Any] | None = None,
+        method: str = SearchOptions.method,
+        cost: str = SearchOptions.cost,
+        penalty: PerSource[float | str | None] = None,
+        false_alarm: float = SearchOptions.false_alarm,
+        binning: PerSource[Binning] = "search",
+        min_length: PerSource[int] = 1,
+        change_points: Mapping[Source, Time | ArrayLike] | None = None,
         start_from: FieldResult | str | os.PathLike[str] | None = None,
         shared_bins: bool = True,
-        effort: float = 1.0,
+        effort: float = SearchOptions.effort,
         width: float | None = None,
-        memory: int | None = 30,
-        statistic: str = "poisson",
-        systematic: float | str = "auto",
+        memory: int | None = SearchOptions.memory,
+        statistic: str = FitOptions.statistic,
+        systematic: float | str = FitOptions.systematic,
         drop_outliers: bool = False,
         bootstrap: int = 0,
         random_state: int = 0,
-        external: Any = None,
-        external_options: Mapping[str, Any] | None = None,
+        external: Curves | None = None,
+        external_options: Keywords | None = None,
         uncovered: str = "search",
         selection_optional: Sequence[str] | str | None = None,
         n_sigma_ul: float = 2,
@@ -158,9 +176,9 @@ class LightCurveSegmentationEstimator(Estimator):
             cannot share those axes, and give a list with a light curve for each.
         """
         self._check()
-        analysis = Analysis(self, datasets)
-        name = analysis.chosen_source()
-        field = analysis.run()
+        data = FieldData.prepare(datasets, self.energy_edges, notes := Notes())
+        name = data.name_of(self.source)
+        field = run_stages(data, self._options(data), notes)
         if field.stackable:
             return field[name]
         return [field.lightcurve(name, band) for band in range(len(field.bands))]
@@ -180,29 +198,59 @@ class LightCurveSegmentationEstimator(Estimator):
         `FieldResult`
         """
         self._check()
-        analysis = Analysis(self, datasets)
+        data = FieldData.prepare(datasets, self.energy_edges, notes := Notes())
         if self.source is not None:
-            analysis.chosen_source()
-        return analysis.run()
+            data.name_of(self.source)  # a wrong name is refused before the search
+        return run_stages(data, self._options(data), notes)
+
+    def _options(self, data: FieldData) -> RunOptions:
+        """The options, frozen, with a value for each of this field's components."""
+        image, start = self.method == "image", self.start_from
+        bins = BinOptions(
+            *spread_rules(self.binning, data),
+            change_points=[np.ravel(to_ijd(t)) for t in spread(self.change_points or {}, [], data)],
+            start_from=start if isinstance(start, FieldResult | None) else FieldResult.read(start),
+            uncovered=self.uncovered if image else None,
+        )
+        search = SearchOptions(
+            method="joint" if image else self.method,
+            cost=self.cost,
+            penalty=spread(self.penalty, None, data),
+            false_alarm=self.false_alarm,
+            effort=self.effort,
+            min_length=spread(self.min_length, 1, data),
+            width=self.width,
+            memory=self.memory,
+            n_jobs=self.n_jobs,
+        )
+        return RunOptions(
+            bins=bins,
+            search=search,
+            fit=FitOptions(self.statistic, self.systematic),
+            external=self.external,
+            external_options=self.external_options,
+            shared_bins=self.shared_bins,
+            drop_outliers=self.drop_outliers,
+            bootstrap=self.bootstrap,
+            random_state=self.random_state,
+            n_sigma_ul=self.n_sigma_ul if "ul" in self.selection_optional else None,
+            progress=self.progress,
+            as_given={name: plain(value) for name, value in self.config_parameters.items()},
+        )
 
     def _check(self) -> None:
         """Refuse the options that are wrong whatever the data."""
-        check_choice("method", self.method, ("joint", "greedy", "image"))
-        check_choice("cost", self.cost, ("chi2", "flat"))
-        check_choice("statistic", self.statistic, ("poisson", "chi2"))
+        check_choice("method", self.method, (*METHODS, "image"))
+        check_choice("cost", self.cost, COSTS)
         check_choice("uncovered", self.uncovered, ("search", "constant"))
         check_number("false_alarm", self.false_alarm, 1e-12, 0.99)
         check_number("effort", self.effort, 0, 10)
         check_number("n_sigma_ul", self.n_sigma_ul, 0.1, 8)
         check_number("bootstrap", self.bootstrap, 2 if self.bootstrap else 0, whole=True)
         check_number("random_state", self.random_state, 0, whole=True)
-        for name, least, whole in (
-            ("width", 1e-300, False),
-            ("memory", 1, True),
-            ("n_jobs", 1, True),
-        ):
+        for name, least in (("width", 1e-300), ("memory", 1), ("n_jobs", 1)):
             if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), least, whole=whole)
+                check_number(name, getattr(self, name), least, whole=name != "width")
         check_each("penalty", self.penalty, _check_penalty)
         check_each("min_length", self.min_length, lambda n, v: check_number(n, v, 1, whole=True))
         check_each("binning", self.binning, _check_rule)
@@ -211,7 +259,7 @@ class LightCurveSegmentationEstimator(Estimator):
         check_each("change_points", self.change_points or {}, lambda n, v: to_ijd(v, n))
         if not isinstance(self.start_from, FieldResult | str | os.PathLike | None):
             raise ValueError("start_from must be an earlier FieldResult, or its file")
-        given_errors(self.systematic)
+        FitOptions(self.statistic, self.systematic)
         split_options(self.external_options)
         if self.energy_edges is not None:
             energy_bands(self.energy_edges)
@@ -219,13 +267,13 @@ class LightCurveSegmentationEstimator(Estimator):
             raise ValueError("method 'image' needs light curves: give them as external")
 
 
-def _check_penalty(name: str, penalty: Any) -> None:
+def _check_penalty(name: str, penalty: float | str | None) -> None:
     if isinstance(penalty, str):
-        check_choice(f"{name}, if not a number,", penalty.lower(), ("bic", "aic", "hq"))
+        check_choice(f"{name}, if not a number,", penalty.lower(), CRITERIA)
     elif penalty is not None:
         check_number(name, penalty, 0)
 
 
-def _check_rule(name: str, rule: Any) -> None:
+def _check_rule(name: str, rule: Binning) -> None:
     if not isinstance(rule, os.PathLike):
         parse_rule(name, rule)

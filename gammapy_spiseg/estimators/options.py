@@ -1,79 +1,145 @@
-"""Checking the estimator's options, and recording them."""
+"""The estimator's options as frozen values for one field, and checks of what users give."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from astropy import units as u
-from astropy.coordinates import SkyCoord
+from astropy.table import Table
 from astropy.time import Time, TimeDelta
+from gammapy.data import GTI
+from gammapy.estimators import FluxPoints
+from numpy.typing import ArrayLike
 
-__all__ = ["check_choice", "check_each", "check_number", "energy_bands", "plain"]
+from ..core.options import FitOptions, SearchOptions
+from ..data.bin_rules import BACKGROUND, to_duration, to_intervals
+from .field_data import FieldData
+from .image_space import Curves, Keywords
+from .results.field import FieldResult
+from .results.sources import Source, pick
+
+T = TypeVar("T")
+
+PerSource: TypeAlias = T | Mapping[Source, T]
+Intervals: TypeAlias = Time | ArrayLike | GTI | FluxPoints | Table
+Binning: TypeAlias = str | u.Quantity | TimeDelta | Intervals | FieldResult | os.PathLike[str]
+# A `Binning` once it is parsed: a word, a duration, intervals (n, 2) in IJD, or a result.
+Rule: TypeAlias = str | u.Quantity | np.ndarray | FieldResult
+
+DEFAULT = "default"
+_WORDS = ("search", "constant", "exposure")
 
 
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+@dataclass(frozen=True, eq=False)
+class BinOptions:
+    """What the user says of the bins of K sources and, last, of the background.
+
+    Attributes
+    ----------
+    rules, named, change_points : list, (K + 1,)
+        Each component's rule, whether that was given by name, and its forced times in IJD.
+    start_from : `FieldResult`, optional
+        The bins that the search starts from.
+    uncovered : {"search", "constant"}, optional
+        With the image method, the rule where no external curve covers; else None.
+    """
+
+    rules: list[Rule]
+    named: list[bool]
+    change_points: list[np.ndarray]
+    start_from: FieldResult | None
+    uncovered: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class RunOptions:
+    """All that the stages of a run are told; the estimator describes each option.
+
+    ``n_sigma_ul`` is None for no upper limits. ``as_given`` is only for the result's record.
+    """
+
+    bins: BinOptions
+    search: SearchOptions
+    fit: FitOptions
+    external: Curves | None
+    external_options: Keywords | None
+    shared_bins: bool
+    drop_outliers: bool
+    bootstrap: int
+    random_state: int
+    n_sigma_ul: float | None
+    progress: bool | None
+    as_given: Mapping[str, object]
+
+
+def spread(option: PerSource[T], default: T, data: FieldData) -> list[T]:
+    """An option's value for each source in view and, last, for the background.
+
+    A mapping's keys are the dataset's sources, in view or not, "background" and "default".
+    """
+    given = option if isinstance(option, Mapping) else {DEFAULT: option}
+    default = given.get(DEFAULT, default)
+    catalog, values = data.dataset.sources, {}
+    for key, value in given.items():
+        if key not in (DEFAULT, BACKGROUND):
+            if (name := pick(catalog, key)) in values:
+                raise ValueError(f"source {name!r} is given twice in one option")
+            values[name] = value
+    return [*(values.get(name, default) for name in data.names), given.get(BACKGROUND, default)]
+
+
+def spread_rules(binning: PerSource[Binning], data: FieldData) -> tuple[list[Rule], list[bool]]:
+    """Each component's rule for bins, and whether it was given by name."""
+    given = binning if isinstance(binning, Mapping) else {DEFAULT: binning}
+    rules = {key: parse_rule(f"binning of {key}", rule) for key, rule in given.items()}
+    named = spread({key: key != DEFAULT for key in rules}, False, data)
+    # A background held constant by accident would put its variations into the sources.
+    if not isinstance(rules.get(DEFAULT), FieldResult):
+        rules.setdefault(BACKGROUND, "search")
+    return spread(rules, "search", data), named
+
+
+def parse_rule(what: str, rule: Binning) -> Rule:
+    """Parse one rule for bins; ``what`` names it in an error."""
+    if isinstance(rule, os.PathLike):
+        return FieldResult.read(rule)
+    if isinstance(rule, FieldResult) or (isinstance(rule, str) and rule in _WORDS):
+        return rule
+    if (duration := to_duration(rule, what)) is not None:
+        return duration
+    if isinstance(rule, str | int | float | None):
+        raise ValueError(
+            f"{what} must be {', '.join(_WORDS)}, a duration such as '6 h', time intervals or "
+            f"an earlier result (or its pathlib.Path), not {rule!r}"
+        )
+    return to_intervals(rule, what)
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse an option that is not one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
 def check_number(
-    name: str, value: Any, low: float, high: float = np.inf, whole: bool = False
+    name: str, value: object, low: float, high: float = np.inf, whole: bool = False
 ) -> None:
     """Refuse an option that is not a finite number from ``low`` to ``high``."""
-    number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-    if not (number and np.isfinite(value) and low <= value <= high):
+    kind = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not (kind and low <= value <= high and value != np.inf):  # type: ignore[operator]
         span = f"of at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
         raise ValueError(f"{name} must be a {'whole ' * whole}number {span}, not {value!r}")
 
 
-def check_each(name: str, option: Any, check: Callable[[str, Any], object]) -> None:
+def check_each(name: str, option: PerSource[T], check: Callable[[str, T], object]) -> None:
     """Check an option that is one value, or a mapping from sources to values."""
     if not isinstance(option, Mapping):
         check(name, option)
         return
     for key, value in option.items():
         check(f"{name} of {key}", value)
-
-
-def energy_bands(energy_edges: Any) -> np.ndarray:
-    """Bands (n, 2) in keV, from edges (n + 1,) or bands (n, 2) with a unit, or an axis."""
-    try:
-        edges = u.Quantity(getattr(energy_edges, "edges", energy_edges)).to_value("keV")
-    except (TypeError, ValueError):
-        raise ValueError("energy_edges needs a unit, as in [50, 122.5] * u.keV") from None
-    bands = np.column_stack([edges[:-1], edges[1:]]) if np.ndim(edges) == 1 else np.array(edges)
-    if bands.ndim != 2 or bands.shape[1] != 2 or not len(bands):
-        raise ValueError("energy_edges must be two or more edges, or pairs of them")
-    if not (np.isfinite(bands).all() and (bands[:, 0] < bands[:, 1]).all()):
-        raise ValueError(f"energy_edges must rise, not {np.asarray(edges).tolist()} keV")
-    if len(np.unique(bands, axis=0)) < len(bands):
-        raise ValueError("energy_edges gives the same band twice")
-    return bands
-
-
-def plain(value: Any) -> Any:
-    """An option as JSON can hold it; large objects are named by their kind."""
-    if isinstance(value, TimeDelta):
-        return plain(value.to("d"))
-    if isinstance(value, u.Quantity):
-        return f"{value.value.tolist()} {value.unit}"
-    if isinstance(value, Time):
-        return np.asarray(value.tt.mjd).tolist()
-    if isinstance(value, SkyCoord):
-        return value.icrs.to_string(precision=5)
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return f"a {type(value).__name__}"

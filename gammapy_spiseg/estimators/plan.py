@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from astropy import units as u
 
-from ..data.bin_rules import bin_starts, regular_intervals
+from ..core.options import Constraints
+from ..core.time_bins import TimeBins
+from ..data.bin_rules import BACKGROUND, regular_intervals
 from ..data.observation import Observation
 from ..data.times import MJDREF
+from .field_data import FieldData
+from .image_space import ExternalBins
+from .options import BinOptions, Rule
+from .results.field import FieldResult, earlier_times
+from .results.flags import Notes, listed
 
-__all__ = ["Plan"]
 
-
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Plan:
     """What is known about the bins of K sources and, last, the background, before a search.
 
@@ -31,53 +35,98 @@ class Plan:
         The exposures that lie in none of the intervals asked for.
     """
 
-    observation: Observation
     starts: np.ndarray
     fixed: np.ndarray
     forced: np.ndarray
     barred: np.ndarray
     outside: np.ndarray
 
-    @classmethod
-    def blank(cls, observation: Observation, n_components: int) -> Plan:
-        """Search every component, starting from one bin."""
-        starts, forced, barred, outside = np.zeros((4, len(observation), n_components), bool)
-        starts[0] = True
-        return cls(observation, starts, np.zeros(n_components, bool), forced, barred, outside)
+    @property
+    def constraints(self) -> Constraints:
+        """The plan as the core's search takes it."""
+        return Constraints(self.starts, self.fixed, self.forced)
 
-    def options(self) -> dict[str, Any]:
-        """The plan as options of the search."""
-        return {"starts": self.starts, "fixed": self.fixed, "forced": self.forced}
 
-    def follow(self, j: int, rule: Any) -> None:
-        """Give a component the bins of a word, a duration or intervals (n, 2) in IJD."""
-        if isinstance(rule, u.Quantity):
-            self.keep(j, regular_intervals(rule, self.observation)[:, 0])
-        elif isinstance(rule, np.ndarray):
-            # The source shines between the intervals too, so each such stretch needs a flux.
-            edges = np.sort(rule.ravel())
-            self.keep(j, edges)
-            self.outside[:, j] = np.searchsorted(edges, self.observation.ijd, "right") % 2 == 0
-            if self.outside[:, j].all():
-                first, last = self.observation.ijd[[0, -1]] + MJDREF
-                raise ValueError(
-                    "binning: no exposure has its middle in the intervals; the data span "
-                    f"MJD {first:.2f}-{last:.2f}"
-                )
-        elif rule != "search":
-            self.starts[1:, j] = rule == "exposure"
-            self.fixed[j] = True
+def make_plan(
+    data: FieldData,
+    bands: np.ndarray,
+    options: BinOptions,
+    external: dict[int, ExternalBins],
+    notes: Notes,
+) -> Plan:
+    """The plan for ``bands`` (n, 2) that share bins; ``external`` is by index of the source.
 
-    def keep(self, j: int, times: np.ndarray) -> None:
-        """Fix a component's change points at these times (IJD)."""
-        self.begin(j, times)
-        self.fixed[j] = True
+    Later steps override earlier ones: the starting bins, rules, external curves, change points.
+    """
+    observation, names = data.dataset.observation, data.names
+    starts, forced, barred, outside = np.zeros((4, len(observation), len(names) + 1), bool)
+    starts[0] = True
+    plan = Plan(starts, np.zeros(len(names) + 1, bool), forced, barred, outside)
+    lacking = []
+    for j, (name, rule) in enumerate(zip([*names, None], options.rules, strict=True)):
+        start = options.start_from
+        if start is not None and (times := earlier_times(start, name, bands)) is not None:
+            starts[:, j] = _cut_at(times, observation)
+        if not isinstance(rule, FieldResult):
+            _follow(plan, j, rule, observation)
+        elif (times := earlier_times(rule, name, bands)) is not None:
+            starts[:, j], plan.fixed[j] = _cut_at(times, observation), True
+        else:
+            lacking.append(str(name))
+    if lacking:
+        notes.say(f"searched the sources that the earlier result lacks: {listed(lacking)}")
+    _add_external(plan, external, options)
+    if who := [names[j] for j in np.flatnonzero(outside[:, :-1].any(axis=0))]:
+        notes.say(f"exposures between the intervals get bins flagged 'outside', for {listed(who)}")
+    first, last = observation.ijd[[0, -1]]
+    for j, (name, times) in enumerate(
+        zip([*names, BACKGROUND], options.change_points, strict=True)
+    ):
+        forced[:, j] |= _cut_at(times, observation)
+        if idle := np.count_nonzero((times <= first) | (times > last)):
+            notes.say(f"{name}: {idle} change point(s) lie outside the data, and do nothing")
+    starts |= forced
+    return plan
 
-    def begin(self, j: int, times: np.ndarray) -> None:
-        """Start a component's search from change points at these times (IJD)."""
-        self.starts[:, j] = bin_starts(times, self.observation.ijd)
 
-    def force(self, j: int, times: np.ndarray) -> None:
-        """Add change points at these times (IJD), which no search may remove."""
-        self.forced[:, j] |= bin_starts(np.sort(times), self.observation.ijd)
-        self.starts[:, j] |= self.forced[:, j]
+def _cut_at(times: np.ndarray, observation: Observation) -> np.ndarray:
+    """Where bins begin, (N,), if they change at these times (IJD)."""
+    return TimeBins.from_edges([times], observation.ijd).starts[:, 0]
+
+
+def _follow(plan: Plan, j: int, rule: Rule, observation: Observation) -> None:
+    """Give a component the bins of a word, a duration or intervals."""
+    if isinstance(rule, u.Quantity):
+        plan.starts[:, j] = _cut_at(regular_intervals(rule, observation)[:, 0], observation)
+    elif isinstance(rule, np.ndarray):
+        # The source shines between the intervals too, so each such stretch needs a flux.
+        edges = np.sort(rule.ravel())
+        plan.starts[:, j] = _cut_at(edges, observation)
+        plan.outside[:, j] = np.searchsorted(edges, observation.ijd, "right") % 2 == 0
+        if plan.outside[:, j].all():
+            first, last = observation.ijd[[0, -1]] + MJDREF
+            raise ValueError(
+                "binning: no exposure has its middle in the intervals; the data span "
+                f"MJD {first:.2f}-{last:.2f}"
+            )
+    elif rule == "search":
+        return
+    else:
+        plan.starts[1:, j] = rule == "exposure"
+    plan.fixed[j] = True
+
+
+def _add_external(plan: Plan, external: dict[int, ExternalBins], options: BinOptions) -> None:
+    """External blocks start a search; with the image method they are the bins where they cover."""
+    for j, named in enumerate(options.named[:-1]):
+        curve = external.get(j)
+        if options.uncovered is None:
+            if curve and not plan.fixed[j]:
+                plan.starts[curve.first, j] = True
+        elif curve and not named:
+            plan.starts[1:, j] = False
+            plan.forced[curve.first, j] = True
+            plan.barred[curve.rows[curve.covered], j] = True
+            plan.fixed[j] = curve.covered.all() or options.uncovered == "constant"
+        elif options.uncovered == "constant" and not (named or plan.fixed[j]):
+            plan.starts[1:, j], plan.fixed[j] = False, True

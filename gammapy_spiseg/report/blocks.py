@@ -13,7 +13,7 @@ from ..external.blocks import Blocks
 __all__ = ["BLUE", "ORANGE", "draw_levels", "draw_rows", "plot_blocks", "rate_label"]
 
 BLUE, ORANGE, _GREY = "#0072b2", "#d55e00", "0.68"
-_MOST_ROWS = 20_000
+_MOST_ROWS = 20_000  # a choice: some 20 points for each pixel of the width
 
 
 def plot_blocks(blocks: Blocks) -> Figure:

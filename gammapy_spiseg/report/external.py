@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
@@ -19,7 +17,7 @@ _FLUX_LABEL = "SPI flux (ph/cm2/s)"
 
 def describe_external(bins: Table) -> str:
     """One sentence on how the fluxes of ``bins`` follow its external rates."""
-    fit = _agreement(bins)
+    fit = agreement(*_columns(bins))
     if np.isnan(fit.slope):
         return f"Bins that both instruments cover: {fit.n_bins}, too few to correlate."
     return (
@@ -48,8 +46,7 @@ def plot_external(bins: Table, curve: Table) -> Figure:
     rate, rate_err, flux, flux_err = _columns(bins)
 
     middle = (start + stop) / 2
-    style: dict[str, Any] = {"fmt": ".", "color": BLUE, "markersize": 3, "linewidth": 1}
-    axes["spi"].errorbar(middle, flux, flux_err, (stop - start) / 2, **style)
+    _draw_points(axes["spi"], middle, flux, flux_err, (stop - start) / 2)
     axes["spi"].set_ylabel(_FLUX_LABEL)
     axes["spi"].tick_params(labelbottom=False)
 
@@ -65,10 +62,10 @@ def plot_external(bins: Table, curve: Table) -> Figure:
     other.locator_params(axis="x", nbins=5)
     other.set_ylabel(rate_label(curve, instrument), parse_math=False)
 
-    axes["both"].errorbar(rate, flux, flux_err, rate_err, **style)
+    _draw_points(axes["both"], rate, flux, flux_err, rate_err)
     axes["both"].set_xlabel(rate_label(curve, instrument), parse_math=False)
     axes["both"].set_ylabel(_FLUX_LABEL)
-    _draw_line(axes["both"], rate, _agreement(bins))
+    _draw_line(axes["both"], rate, agreement(rate, rate_err, flux, flux_err))
     return figure
 
 
@@ -76,8 +73,8 @@ def _columns(bins: Table) -> list[np.ndarray]:
     return [np.asarray(bins[name], float) for name in ("rate", "rate_err", "flux", "flux_err")]
 
 
-def _agreement(bins: Table) -> Agreement:
-    return agreement(*_columns(bins))
+def _draw_points(axes: Axes, x: np.ndarray, y: np.ndarray, dy: np.ndarray, dx: np.ndarray) -> None:
+    axes.errorbar(x, y, dy, dx, fmt=".", color=BLUE, markersize=3, linewidth=1)
 
 
 def _draw_line(axes: Axes, rate: np.ndarray, fit: Agreement) -> None:

@@ -16,9 +16,9 @@ from ..estimators import FieldResult
 from ..instrument.attitude import sky_angles, unit_vector
 from .blocks import BLUE, ORANGE
 
-_LONGEST_LABEL = 22
+_LONGEST_LABEL = 22  # characters of a name on a map
 _SKY_BOX = (0.11, 0.11, 0.71, 0.852)  # square, in a figure of 6 by 5 inches
-_MOST_COLUMNS = 1000
+_MOST_COLUMNS = 1000  # of the image of residuals: about its width in pixels
 
 
 def plot_field(field: FieldResult, sources: Table) -> Figure:

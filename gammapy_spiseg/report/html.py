@@ -6,11 +6,10 @@ import json
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.table import Table
+from astropy.table import Row, Table
 
 from ..estimators import FieldResult
 from ..io.exports.curve import MJDREF
@@ -20,12 +19,15 @@ from .pages import image_uri, records, write_page
 
 log = logging.getLogger(__name__)
 
-# The page must stay small, and the saved result has every row.
+# Choices that keep the page quick to open; the saved result has every row.
 _MOST_ROWS = 500
 _MOST_CHANGE_POINTS = 15_000
 _MOST_EXTERNAL_FIGURES = 30
+# In sigma. Noise passes it with a chance of 3e-7 at one position, so 0.2 % on the whole sky, which
+# has 41,253 / 2.5^2 = 6,600 positions that SPI resolves.
 _PEAK = 5.0
-# Beyond this, half-degree pixels would take longer than the search. SPI resolves 2.5 degrees.
+# Above this many exposures, pixels are 1 deg and not 0.5 deg wide. It is a choice of speed: a map
+# then takes a quarter of the trial fits, and still has 2.5 pixels to the resolution.
 _FINE_MAP_EXPOSURES = 500
 
 
@@ -35,7 +37,7 @@ def write_report(
     *,
     title: str,
     files: Mapping[str, Sequence[str]] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     truth: Table | None = None,
     residual_map: bool = True,
 ) -> None:
@@ -59,7 +61,7 @@ def write_report(
     significance = np.nan_to_num(summary["significance"].data, nan=-np.inf).reshape(-1, n_bands)
     unwritten = [name not in files for name in field.names]
     order = np.lexsort((-significance.max(axis=1), unwritten))
-    curves: list[dict[str, Any]] = []
+    curves: list[dict[str, object]] = []
     bands = []
     for index, band in enumerate(field.bands):
         rows = summary[index::n_bands][order]
@@ -91,12 +93,12 @@ def write_report(
 
 def _source(
     field: FieldResult,
-    row: Any,
+    row: Row,
     band: int,
     files: Mapping[str, Sequence[str]],
     truth: Table | None,
-    curves: list[dict[str, Any]],
-) -> dict[str, Any]:
+    curves: list[dict[str, object]],
+) -> dict[str, object]:
     """What the page says of one source in one band; its curve is added to ``curves``."""
     name = str(row["name"])
     curves.append(_curve(field.bins(name, band), "flux", "ph/cm\u00b2/s") | {"zero": True})
@@ -114,7 +116,7 @@ def _source(
     }
 
 
-def _curve(bins: Table, column: str, unit: str) -> dict[str, Any]:
+def _curve(bins: Table, column: str, unit: str) -> dict[str, object]:
     flags = bins["flags"].tolist() if "flags" in bins.colnames else [""] * len(bins)
     if "confused_with" in bins.colnames:
         pairs = zip(flags, bins["confused_with"].tolist(), strict=True)
@@ -129,7 +131,7 @@ def _rounded(values: np.ndarray, digits: int) -> list[float | None]:
     return [float(f"{v:.{digits}g}") if np.isfinite(v) else None for v in values.tolist()]
 
 
-def _diagnostics(field: FieldResult, band: int) -> dict[str, Any]:
+def _diagnostics(field: FieldResult, band: int) -> dict[str, object]:
     residuals = field.bands[band].residuals
     residuals = residuals[np.isfinite(residuals)]
     correlations, outliers = field.correlations(band), field.outliers(band)
@@ -144,7 +146,7 @@ def _diagnostics(field: FieldResult, band: int) -> dict[str, Any]:
     }
 
 
-def _residual_map(field: FieldResult, band: int, sources: Table) -> dict[str, Any] | None:
+def _residual_map(field: FieldResult, band: int, sources: Table) -> dict[str, object] | None:
     large = len(field.pointings) > _FINE_MAP_EXPOSURES
     if large:
         log.info("Making the residual map of %s.", field.bands[band].label)
@@ -166,8 +168,8 @@ def _residual_map(field: FieldResult, band: int, sources: Table) -> dict[str, An
     }
 
 
-def _external(field: FieldResult, band: int, names: Sequence[str]) -> list[dict[str, Any]]:
-    views: list[dict[str, Any]] = []
+def _external(field: FieldResult, band: int, names: Sequence[str]) -> list[dict[str, object]]:
+    views: list[dict[str, object]] = []
     for name in filter(field.external.__contains__, names):
         bins = field.compare_external(name, band)
         drawn = len(views) < max(1, _MOST_EXTERNAL_FIGURES // len(field.bands))
@@ -176,7 +178,7 @@ def _external(field: FieldResult, band: int, names: Sequence[str]) -> list[dict[
     return views
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if value is None or value in ([], {}):
         return "\u2013"
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

@@ -6,7 +6,6 @@ import base64
 import io
 import math
 import os
-from typing import Any
 
 import jinja2
 from astropy.table import Table
@@ -15,12 +14,12 @@ from matplotlib.figure import Figure
 from ..io.files.atomic import atomic_write
 
 
-def number(value: Any, spec: str = ".3g") -> str:
+def number(value: float | None, spec: str = ".3g") -> str:
     """A number as text; a dash if it is not known."""
     return format(value, spec) if value is not None and math.isfinite(value) else "\u2013"
 
 
-def records(table: Table) -> list[dict[str, Any]]:
+def records(table: Table) -> list[dict[str, object]]:
     """The rows as dicts, with times as MJD: a template reads a table's own rows slowly."""
     columns = [getattr(column, "mjd", column).tolist() for column in table.itercols()]
     return [dict(zip(table.colnames, row, strict=True)) for row in zip(*columns, strict=True)]
@@ -34,7 +33,7 @@ def image_uri(figure: Figure) -> str:
 
 
 def write_page(
-    template: str, path: str | os.PathLike[str], overwrite: bool = False, **context: Any
+    template: str, path: str | os.PathLike[str], overwrite: bool = False, **context: object
 ) -> None:
     """Fill a template, and write the page."""
     environment = jinja2.Environment(

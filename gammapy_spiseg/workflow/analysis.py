@@ -24,7 +24,6 @@ from .settings import Errors, Search, Selection, Settings
 from .values import DEFAULT, Rule, reader_columns
 
 
-
 def analyse(settings: Settings, progress: bool | None = None) -> tuple[FieldResult, list[str]]:
     """Fit the whole field; give the result, and the names of the sources to write."""
     estimator = make_estimator(settings, progress)

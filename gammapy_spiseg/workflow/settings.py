@@ -67,7 +67,9 @@ class Inputs(Strict):
         None, "E0,E1,...", "The channels' edges in keV, for data that lack them."
     )
     response: ResponseName = setting(
-        "shadow", "PATH", "The response: OSA's calibration tree, PySPI's HDF5 file, or the built-in 'shadow'."
+        "shadow",
+        "PATH",
+        "The response: OSA's calibration tree, PySPI's HDF5 file, or the built-in 'shadow'.",
     )
 
 
@@ -104,7 +106,9 @@ class Background(Strict):
     background_level: Literal["tracer", "osa"] | None = setting(
         None, "tracer|osa", "Let the background follow the GEDSAT rate, or OSA's model."
     )
-    empty_field: Many[File] = repeated([], "PATH", "An empty field that gives the detector pattern.")
+    empty_field: Many[File] = repeated(
+        [], "PATH", "An empty field that gives the detector pattern."
+    )
     empty_field_edges: Commas[float] | None = setting(
         None, "E0,E1,...", "The channels' edges in keV, for empty fields that lack them."
     )
@@ -114,8 +118,10 @@ class Search(Strict):
     """Time bins (NAME is a source, or 'background')"""
 
     method: Literal["joint", "greedy", "image"] = setting(
-        "joint", "joint|greedy|image", "Search all bins together, or in time order as Bouchet et al. (2013) do, "
-        "or take them from --external curves."
+        "joint",
+        "joint|greedy|image",
+        "Search all bins together, or in time order as Bouchet et al. (2013) do, "
+        "or take them from --external curves.",
     )
     binning: PerSource[Rule] = repeated(
         {},
@@ -135,9 +141,17 @@ class Search(Strict):
     start_from: File | None = setting(None, "FILE", "Start from the bins of an earlier field.fits.")
     shared_bins: bool = setting(True, None, "Give all bands the same bins.")
     effort: float = setting(1.0, "X", "How hard to search, from 0, a quick look, to 10.")
-    cost: Literal["chi2", "flat"] = setting("chi2", "chi2|flat", "What the search minimises: chi2, or chi2 marginalised over a flat prior on each flux.")
-    width: float | None = setting(None, "FLUX", "For --cost flat, the width of the prior on a source's flux, in photons/cm2/s. "
-"Default: from the data.")
+    cost: Literal["chi2", "flat"] = setting(
+        "chi2",
+        "chi2|flat",
+        "What the search minimises: chi2, or chi2 marginalised over a flat prior on each flux.",
+    )
+    width: float | None = setting(
+        None,
+        "FLUX",
+        "For --cost flat, the width of the prior on a source's flux, in photons/cm2/s. "
+        "Default: from the data.",
+    )
     memory: int = setting(30, "N", "Exposures that the greedy search looks back; 0 for all.")
     n_jobs: int | None = setting(None, "N", "Threads. Default: all cores, or 1 in a survey.")
 
@@ -150,7 +164,9 @@ class Errors(Strict):
     )
     systematic: Scalar = setting("auto", "X", "The response's relative error; auto measures it.")
     drop_outliers: bool = setting(False, None, "Refit without outlying exposures and detectors.")
-    bootstrap: int = setting(0, "N", "Simulate and search N times, for errors that include the choice of bins.")
+    bootstrap: int = setting(
+        0, "N", "Simulate and search N times, for errors that include the choice of bins."
+    )
     random_state: int = setting(0, "N", "The bootstrap's seed.")
     upper_limits: bool = setting(False, None, "Add an upper limit to every flux.")
     n_sigma_ul: float = setting(2.0, "X", "Significance of the upper limits, in sigma.")
@@ -160,12 +176,16 @@ class External(Strict):
     """Other instruments' light curves"""
 
     external: Curves | None = repeated(
-        None, "[NAME=]PATH", "Another instrument's light curve, or a folder of them matched by name or position."
+        None,
+        "[NAME=]PATH",
+        "Another instrument's light curve, or a folder of them matched by name or position.",
     )
     external_options: Named[Scalar] = repeated(
         {}, "KEY=VALUE", "An option of 'spiseg blocks' for --external curves: error_scale=2."
     )
-    external_columns: Named[str] = repeated({}, "ROLE=COLUMN", "A column of the --external curves, as in rate=FLUX.")
+    external_columns: Named[str] = repeated(
+        {}, "ROLE=COLUMN", "A column of the --external curves, as in rate=FLUX."
+    )
     uncovered: Literal["search", "constant"] = setting(
         "search", "search|constant", "The bins of --method image where no --external curve covers."
     )

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
+from gammapy_spiseg.core.time_bins import TimeBins
 from gammapy_spiseg.data.times import to_time
-from gammapy_spiseg.estimators.band_tables import Bins
+from gammapy_spiseg.estimators.band_tables import BinExposures
 
 
 def test_a_plain_rule_is_for_the_sources_only():
@@ -63,10 +64,10 @@ def test_a_search_starts_from_earlier_bins_when_data_are_added(dataset, monkeypa
 
     calls, search = [], fitting.search_counts
     monkeypatch.setattr(
-        fitting, "search_counts", lambda *args, **kw: calls.append(kw) or search(*args, **kw)
+        fitting, "search_counts", lambda *args, **kw: calls.append(args[2]) or search(*args, **kw)
     )
     field = Estimator(start_from=earlier).run_field(dataset)
-    assert np.flatnonzero(calls[0]["starts"][:, 0]).tolist() == [0, FLARE.start]
+    assert np.flatnonzero(calls[0].starts[:, 0]).tolist() == [0, FLARE.start]
     assert field.bins("Flare X-1")["first"].tolist() == [0, FLARE.start, FLARE.stop]
 
 
@@ -87,7 +88,7 @@ def test_bins_equal_a_plain_loop(data, n, k):
     expected = {}
     for j, p in np.argwhere(seen.T):
         expected.setdefault((j, starts[: p + 1, j].sum()), []).append(p)
-    bins = Bins(starts, seen)
+    bins = BinExposures(TimeBins(starts), seen)
     assert list(zip(bins.component, bins.first, bins.last, bins.n_exposures, strict=True)) == [
         (j, rows[0], rows[-1], len(rows)) for (j, _), rows in expected.items()
     ]

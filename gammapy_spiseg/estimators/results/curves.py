@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -17,7 +16,7 @@ from gammapy.modeling.models import SkyModel
 from ...data.times import to_time
 from ...io.exports.curve import Curve
 
-__all__ = ["FLUX_UNIT", "spectrum_points", "stack_bands", "to_flux_points", "to_time_series"]
+__all__ = ["FLUX_UNIT", "stack_bands", "to_flux_points", "to_time_series"]
 
 FLUX_UNIT = u.Unit("cm-2 s-1")
 
@@ -28,7 +27,7 @@ _REFERENCE_TIME = to_time(0.0)
 
 
 def stack_bands(
-    tables: Sequence[Table], bands: np.ndarray, gti: np.ndarray, keywords: dict[str, Any]
+    tables: Sequence[Table], bands: np.ndarray, gti: np.ndarray, keywords: dict[str, str | float]
 ) -> Curve:
     """Put the bins of bands (m, 2) that share them on one energy axis.
 
@@ -46,32 +45,19 @@ def stack_bands(
         columns["sqrt_ts" if name == "significance" else name] = column
     columns["ts"] = columns["sqrt_ts"] ** 2
     columns["success"] = np.isfinite(columns["flux"])
-    times = (first[name].data for name in ("tstart", "tstop", "livetime"))
-    return Curve(keywords, *times, gti=gti, energy_edges=edges, columns=columns)  # type: ignore[misc]
+    start, stop, livetime = (first[name].data for name in ("tstart", "tstop", "livetime"))
+    return Curve(keywords, start, stop, livetime, gti, edges, columns)
 
 
-def to_flux_points(curve: Curve, model: SkyModel, meta: dict[str, Any]) -> FluxPoints:
-    """The curve with an energy and a time axis."""
-    time = TimeMapAxis(curve.time_min * u.d, curve.time_max * u.d, _REFERENCE_TIME)
-    return _points(curve.columns, [time], curve, curve.gti, model, meta)
-
-
-def spectrum_points(curve: Curve, row: int, model: SkyModel, meta: dict[str, Any]) -> FluxPoints:
-    """One time bin of the curve, with an energy axis only."""
-    middle = curve.gti.mean(axis=1)
-    gti = curve.gti[(middle > curve.time_min[row]) & (middle < curve.time_max[row])]
-    columns = {name: values[row] for name, values in curve.columns.items()}
-    return _points(columns, [], curve, gti, model, meta)
-
-
-def _points(
-    columns: dict[str, np.ndarray],
-    time_axes: list[TimeMapAxis],
-    curve: Curve,
-    gti: np.ndarray,
-    model: SkyModel,
-    meta: dict[str, Any],
-) -> FluxPoints:
+def to_flux_points(curve: Curve, model: SkyModel, n_sigma_ul: float, row: int | None) -> FluxPoints:
+    """The curve with an energy and a time axis, or its time bin ``row`` with an energy axis."""
+    columns, gti, time_axes = curve.columns, curve.gti, []
+    if row is None:
+        time_axes = [TimeMapAxis(curve.time_min * u.d, curve.time_max * u.d, _REFERENCE_TIME)]
+    else:
+        middle = gti.mean(axis=1)
+        gti = gti[(middle > curve.time_min[row]) & (middle < curve.time_max[row])]
+        columns = {name: values[row] for name, values in columns.items()}
     edges = curve.energy_edges * u.keV
     geom = RegionGeom(None, axes=[MapAxis.from_energy_edges(edges), *time_axes])
     reference = model.spectral_model.integral(edges[:-1], edges[1:]).to_value(FLUX_UNIT)
@@ -86,7 +72,7 @@ def _points(
     }
     table = Table({"START": to_time(gti[:, 0]), "STOP": to_time(gti[:, 1])}, copy=False)
     # With "flux", stock write() and read() give the fluxes back exactly.
-    meta = {**curve.keywords, **meta, "n_sigma": 1, "sed_type_init": "flux"}
+    meta = {**curve.keywords, "n_sigma_ul": n_sigma_ul, "n_sigma": 1, "sed_type_init": "flux"}
     return FluxPoints(maps, model, meta=meta, gti=GTI(table, reference_time=_REFERENCE_TIME))
 
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
@@ -17,7 +16,8 @@ from astropy.timeseries import BinnedTimeSeries
 from gammapy.datasets import FluxPointsDataset
 from gammapy.estimators import FluxPoints
 from gammapy.maps import WcsNDMap
-from gammapy.modeling.models import SkyModel, SpectralModel
+from gammapy.modeling.models import SkyModel
+from numpy.typing import ArrayLike
 from scipy.stats import norm
 
 from ...data.bin_rules import BACKGROUND
@@ -25,22 +25,19 @@ from ...data.times import to_time
 from ...io.exports.curve import Curve
 from ...io.exports.fluxpoints import write_ecsv, write_fits
 from ...io.exports.rate import write_rate
-from .. import image_space as image
 from . import curves, pha, residuals, storage, tables
 from .band import BandResult
+from .live_fit import LiveFit
 from .sources import Source, SourceIndex
 
-if TYPE_CHECKING:
-    from ..band_fits import LiveFit
-
-__all__ = ["FieldResult"]
+__all__ = ["FieldResult", "earlier_times"]
 
 _WRITERS = {"fits": write_fits, "ecsv": write_ecsv, "ogip": write_rate}
 _SUFFIXES = {".fits": "fits", ".fit": "fits", ".ecsv": "ecsv", ".lc": "ogip"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FieldResult:
+class FieldResult(storage.FieldRecord):
     """Time bins and fluxes of every source in view, from `LightCurveSegmentationEstimator`.
 
     ``field[source]`` is a light curve. A source is given by its name (whatever the case and
@@ -71,20 +68,7 @@ class FieldResult:
         The other instruments' light curves that were used, by source name.
     """
 
-    sources: Table
-    unseen: list[str]
-    bands: list[BandResult]
-    pointings: Table
-    dropped: Table
-    detectors: np.ndarray
-    response: str
-    settings: dict[str, Any]
-    versions: dict[str, str]
-    notes: list[str]
-    interrupted: bool
-    external: dict[str, Table]
-    _spectra: list[SpectralModel]
-    _live: LiveFit | None = field(default=None)
+    _live: LiveFit | None = None
 
     @property
     def names(self) -> list[str]:
@@ -135,7 +119,7 @@ class FieldResult:
         GTIs list those exposures. A gap between two bands shows as a band of NaN.
         """
         j = self._index(source)
-        return curves.to_flux_points(self._curve(j, band), self._model(j), self._meta)
+        return self._points(j, self._curve(j, band))
 
     def summary(self) -> Table:
         """A row for each source and band, with its mean flux, significance and flags.
@@ -203,7 +187,7 @@ class FieldResult:
         j = self._index(source)
         curve = self._curve(j, None)
         row = _checked(bin, len(curve.time_min), f"{self.names[j]}: bin")
-        return curves.spectrum_points(curve, row, self._model(j), self._meta)
+        return self._points(j, curve, row)
 
     def compare_external(self, source: Source, band: int = 0) -> Table:
         """A source's `bins`, with the ``rate`` of its external curve in the same exposures.
@@ -214,10 +198,14 @@ class FieldResult:
         if name not in self.external:
             raise ValueError(f"{name}: no external light curve was used for this source")
         bins, rows = self.bins(name, band), self.exposures(name, band)
-        return image.compare(bins, self.external[name], self.pointings, rows)
+        return tables.beside_external(bins, self.external[name], self.pointings, rows)
 
     def residual_map(
-        self, band: int = 0, *, time_range: Any = None, binsz: u.Quantity = 0.5 * u.deg
+        self,
+        band: int = 0,
+        *,
+        time_range: Time | ArrayLike | None = None,
+        binsz: u.Quantity = 0.5 * u.deg,
     ) -> WcsNDMap:
         """The significance of one more steady point source, across the sky.
 
@@ -253,7 +241,7 @@ class FieldResult:
         curve = self._curve(j, band)
         for name in ("flux_ul", "is_ul"):
             curve.columns.pop(name, None)
-        return FluxPointsDataset(data=curves.to_flux_points(curve, self._model(j), self._meta))
+        return FluxPointsDataset(data=self._points(j, curve))
 
     def write_lightcurve(
         self,
@@ -313,15 +301,11 @@ class FieldResult:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> FieldResult:
         """Read what `write` saved. It has no dataset, which residual maps and PHA files need."""
-        return cls(**storage.read(path))
+        return cls(**vars(storage.read(path)))
 
     @cached_property
     def _index(self) -> SourceIndex:
         return SourceIndex(self.sources, self.unseen)
-
-    @property
-    def _meta(self) -> dict[str, Any]:
-        return {"n_sigma_ul": self.settings["n_sigma_ul"]}
 
     def _band_index(self, band: int) -> int:
         return _checked(band, len(self.bands), "band")
@@ -329,7 +313,7 @@ class FieldResult:
     def _band(self, band: int) -> BandResult:
         return self.bands[self._band_index(band)]
 
-    def _edges(self, bands: Any = None) -> np.ndarray:
+    def _edges(self, bands: Iterable[int] | None = None) -> np.ndarray:
         chosen = self.bands if bands is None else [self._band(band) for band in bands]
         return np.array([[b.energy_min.value, b.energy_max.value] for b in chosen])
 
@@ -342,9 +326,10 @@ class FieldResult:
         starts = [rows["tstart"].data[rows["component"].data == component][1:] for rows in bins]
         return np.unique(np.concatenate(starts))
 
-    def _model(self, j: int) -> SkyModel:
+    def _points(self, j: int, curve: Curve, row: int | None = None) -> FluxPoints:
         # A copy, because a FluxPoints' fluxes follow its model.
-        return SkyModel(self._spectra[j].copy(), name=self.names[j])
+        model = SkyModel(self._spectra[j].copy(), name=self.names[j])
+        return curves.to_flux_points(curve, model, self.settings["n_sigma_ul"], row)
 
     def _labelled(self, table: Table, j: int, band: int) -> Table:
         source = self.sources[j]
@@ -352,13 +337,15 @@ class FieldResult:
         table.meta.update(response=self.response, spectrum=str(source["spectrum"]))
         return table
 
-    def _keywords(self, j: int) -> dict[str, Any]:
+    def _keywords(self, j: int) -> dict[str, str | float]:
         source = self.sources[j]
-        keywords = {"TELESCOP": "INTEGRAL", "INSTRUME": "SPI", "OBJECT": str(source["name"])}
-        extra: dict[str, Any] = {"RESPONSE": self.response, "SPECTRUM": str(source["spectrum"])}
+        keywords: dict[str, str | float] = {"TELESCOP": "INTEGRAL", "INSTRUME": "SPI"}
+        keywords.update(
+            OBJECT=self.names[j], RESPONSE=self.response, SPECTRUM=str(source["spectrum"])
+        )
         if np.isfinite(source["ra"]):
-            extra.update(RA_OBJ=float(source["ra"]), DEC_OBJ=float(source["dec"]))
-        return {**keywords, **extra, "METHOD": self.settings["method"], "STOPPED": self.interrupted}
+            keywords.update(RA_OBJ=float(source["ra"]), DEC_OBJ=float(source["dec"]))
+        return {**keywords, "METHOD": self.settings["method"], "STOPPED": self.interrupted}
 
     def _curve(self, j: int, band: int | None) -> Curve:
         if band is None and not self.stackable:
@@ -382,6 +369,18 @@ class FieldResult:
                 "estimator on it with binning=field, which takes no search"
             )
         return self._live
+
+
+def earlier_times(field: FieldResult, name: str | None, bands: np.ndarray) -> np.ndarray | None:
+    """The change points (IJD) that a result has for a source, if it has the source.
+
+    They are those of the same ``bands`` (n, 2), or else of all. None names the background.
+    """
+    if name is not None and name not in field:
+        return None
+    same = np.isclose(field._edges()[:, None], bands).all(axis=2).any(axis=1)
+    chosen = np.flatnonzero(same) if same.any() else range(len(same))
+    return field._change_times(len(field) if name is None else field._index(name), chosen)
 
 
 def _checked(index: int, count: int, what: str) -> int:

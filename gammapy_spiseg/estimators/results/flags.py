@@ -1,16 +1,30 @@
-"""Flags as text, and the sentences that draw attention to them."""
+"""Flags as text, and the notes that tell a user what was assumed or is doubtful."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
 
+from ...core.inference.diagnostics import is_poor_fit
 from .band import BandResult
 
-__all__ = ["band_notes", "join_flags", "listed"]
+__all__ = ["Notes", "band_notes", "join_flags", "listed"]
 
-_POOR_REDUCED_CHI2 = 1.2
+
+log = logging.getLogger(__name__)
+
+
+class Notes(list[str]):
+    """The notes of a run. Each is logged when it is made, since a search may take hours."""
+
+    def say(self, *notes: str | None, level: int = logging.WARNING) -> None:
+        """Log and keep those of ``notes`` that are new."""
+        for note in notes:
+            if note and note not in self:
+                log.log(level, note)
+                self.append(note)
 
 
 def join_flags(**flags: np.ndarray) -> np.ndarray:
@@ -43,8 +57,7 @@ def band_notes(band: BandResult, names: Sequence[str]) -> list[str]:
     ):
         if chosen.any():
             notes.append(f"{text} {listed([labels[j] for j in np.flatnonzero(chosen)])}")
-    # Five standard deviations of chi2 as well, or small datasets would be blamed for chance.
-    if band.reduced_chi2 > _POOR_REDUCED_CHI2 and band.chi2 > band.dof + 5 * np.sqrt(2 * band.dof):
+    if is_poor_fit(band.chi2, band.dof):
         notes.append(
             f"the fit is poor (reduced chi2 {band.reduced_chi2:.2f}), so fluxes may be wrong; "
             "look for a missing source in the residual map"
@@ -55,4 +68,4 @@ def band_notes(band: BandResult, names: Sequence[str]) -> list[str]:
         notes.append(f"dropped as outliers: {listed(dropped)}")
     if kept := [label for label in labels if label not in dropped]:
         notes.append(f"these fit far worse than the rest (see drop_outliers): {listed(kept)}")
-    return [f"{band.label}: {note}" for note in notes]
+    return notes

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from astropy import units as u
 from gammapy.modeling.models import SkyModel
 
-from ..._progress import progress_bar, reporting
+from ..._progress import tracked
 from ...core.counts.fit import CountsFit, fit_counts
 from ...datasets.evaluator import Evaluator
 from ...io.exports.pha import Spectrum, write_pha
-from ..band_fits import LiveFit
+from .live_fit import LiveFit
 
 __all__ = ["write_bin"]
 
@@ -26,7 +24,7 @@ def write_bin(
     band: int,
     source: int,
     rows: np.ndarray,
-    keywords: dict[str, Any],
+    keywords: dict[str, str | float],
     path: str | os.PathLike[str],
     overwrite: bool,
 ) -> None:
@@ -34,12 +32,14 @@ def write_bin(
     dataset, j = live.dataset, int(live.reported[source])
     data, model = dataset.observation, live.sources[j]
     true_edges, matrix = dataset.response.matrix(data.energy_edges)
-    counts, error = np.full((2, matrix.shape[2]), np.nan)
+    channels = list(pairwise(data.energy_edges))
+    counts, error = np.full((2, len(channels)), np.nan)
     evaluator = Evaluator(data, dataset.response)
     area = np.zeros(matrix.shape[1:])
     live_detectors = np.maximum(np.count_nonzero(data.livetime[rows], axis=1), 1)
     livetime = float(np.sum(data.livetime[rows].sum(axis=1) / live_detectors))
-    for c, (edges, fit) in enumerate(_channel_fits(live, band)):
+    for c, edges in enumerate(tracked(channels, len(channels), live.progress, "Channels")):
+        fit = _fit_channel(live, band, edges, c)
         if fit is None or not (seen := rows[fit.seen[rows, j]]).size:
             continue
         b = fit.solution.index[seen[0], j]
@@ -61,14 +61,9 @@ def write_bin(
     write_pha(spectrum, path, overwrite)
 
 
-def _channel_fits(live: LiveFit, band: int) -> Iterator[tuple[Any, CountsFit | None]]:
-    channels = list(pairwise(live.dataset.observation.energy_edges))
-    with progress_bar(live.progress, "Channels") as report:
-        for c, edges in enumerate(reporting(channels, len(channels), report)):
-            yield edges, _fit_channel(live, band, edges, c)
-
-
-def _fit_channel(live: LiveFit, band: int, edges: Any, channel: int) -> CountsFit | None:
+def _fit_channel(
+    live: LiveFit, band: int, edges: tuple[float, float], channel: int
+) -> CountsFit | None:
     """One channel on the bins and the data of a band."""
     whole = live.fits[band]
     # A band of just this channel has been fitted already; a refit would stop a little elsewhere.
@@ -96,7 +91,9 @@ def _weights(fit: CountsFit, b: int) -> np.ndarray:
     return solution.problem.design.predict(np.append(column, 0.0)[solution.index]) / fit.sigma
 
 
-def _shadows(evaluator: Evaluator, model: SkyModel, edges: Any, rows: np.ndarray) -> np.ndarray:
+def _shadows(
+    evaluator: Evaluator, model: SkyModel, edges: tuple[float, float], rows: np.ndarray
+) -> np.ndarray:
     """The response's terms for all of a source's flux, (n, D, n_basis)."""
     energy = np.sqrt(np.prod(edges)) if model.spatial_model.is_energy_dependent else None
     terms = np.eye(evaluator.response.n_basis)

@@ -2,34 +2,39 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
+from astropy.time import Time
 from gammapy.maps import WcsGeom, WcsNDMap
+from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..._progress import progress_bar, reporting
+from ..._progress import tracked
 from ...core.inference.trial_sources import trial_sources
 from ...data.bin_rules import to_intervals
 from ...instrument.attitude import unit_vector
-from ..band_fits import LiveFit
 from .curves import FLUX_UNIT
+from .live_fit import LiveFit
 
 __all__ = ["find_peaks", "residual_map"]
 
-# SPI's angular resolution, in degrees: closer maxima are one peak.
+# SPI's angular resolution in degrees (Vedrenne et al. 2003): closer maxima are one peak.
 _RESOLUTION = 2.5
+# Only to catch a slip in the unit of binsz: the pixels' directions alone would take 0.5 GB.
 _MAX_PIXELS = 20_000_000
+# A choice: placing a peak costs 50 trial fits, and the lower peaks are mostly ghosts.
 _MAX_PEAKS = 30
-# Degrees between the trials of each round that places a peak.
+# Degrees between the 5 x 5 trials of each round that places a peak. The first reaches 0.8 deg,
+# a third of the resolution; the second reaches half a step of the first.
 _STEPS = (0.4, 0.1)
 
 
-def residual_map(live: LiveFit, band: int, time_range: Any, binsz: u.Quantity) -> WcsNDMap:
+def residual_map(
+    live: LiveFit, band: int, time_range: Time | ArrayLike | None, binsz: u.Quantity
+) -> WcsNDMap:
     """The significance of a trial source in each pixel that the response can be trusted for."""
     dataset = live.dataset
     ijd = None if time_range is None else to_intervals(time_range, "time_range").tolist()
@@ -42,14 +47,13 @@ def residual_map(live: LiveFit, band: int, time_range: Any, binsz: u.Quantity) -
     inside[inside] = KDTree(axes).query(sky[inside])[0] < 2 * np.sin(np.radians(reach) / 2)
     data = np.full(geom.data_shape, np.nan)
     columns = dataset.direction_columns(sky[inside], *(live.bands[band] * u.keV))
-    with progress_bar(live.progress, "Residual map") as report:
-        counted = reporting(columns, int(inside.sum()), report)
-        data[inside] = trial_sources(live.fits[band], counted, chosen).significance
+    counted = tracked(columns, int(inside.sum()), live.progress, "Residual map")
+    data[inside] = trial_sources(live.fits[band], counted, chosen).significance
     meta = {"response": dataset.response.description, "band": band, "ijd_range": ijd}
     return WcsNDMap(geom, data, meta=meta)
 
 
-def _exposures(live: LiveFit, band: int, intervals: Any) -> np.ndarray:
+def _exposures(live: LiveFit, band: int, intervals: ArrayLike | None) -> np.ndarray:
     chosen = live.fits[band].informative
     if intervals is not None:
         edges = np.sort(np.asarray(intervals), axis=None)

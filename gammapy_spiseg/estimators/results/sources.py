@@ -1,25 +1,22 @@
-"""Picking a source by name, index or position, and options that differ between sources."""
+"""A result's table of sources, and picking one by name, index or position."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
-from ...data.bin_rules import BACKGROUND
 from ...data.names import match_name
 from ...io.catalog.read import find_source, point_source
 
-__all__ = ["DEFAULT", "Source", "SourceIndex", "never_in_view", "pick", "source_table", "spread"]
+__all__ = ["Source", "SourceIndex", "never_in_view", "pick", "source_table"]
 
 Source: TypeAlias = str | int | SkyCoord | SkyModel
-
-DEFAULT = "default"
 
 
 def pick(models: Sequence[SkyModel], source: Source) -> str:
@@ -69,25 +66,6 @@ class SourceIndex:
         placed = self.sources[np.isfinite(self.sources["ra"])]
         positions = SkyCoord(placed["ra"].data, placed["dec"].data, unit="deg")
         return list(map(point_source, placed["name"], positions))
-
-
-def spread(
-    option: Any, default: Any, names: Sequence[str], models: Sequence[SkyModel]
-) -> list[Any]:
-    """An option's value for each of ``names`` and, last, for the background.
-
-    A mapping's keys are sources of ``models``, "background" and "default". Those of sources that
-    are not among ``names`` have no effect.
-    """
-    given = option if isinstance(option, Mapping) else {DEFAULT: option}
-    default = given.get(DEFAULT, default)
-    values: dict[str, Any] = {}
-    for key, value in given.items():
-        if key not in (DEFAULT, BACKGROUND):
-            if (name := pick(models, key)) in values:
-                raise ValueError(f"source {name!r} is given twice in one option")
-            values[name] = value
-    return [*(values.get(name, default) for name in names), given.get(BACKGROUND, default)]
 
 
 def source_table(models: Sequence[SkyModel]) -> Table:

@@ -4,43 +4,89 @@ from __future__ import annotations
 
 import json
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
-from gammapy.modeling.models import TemplateSpectralModel
+from astropy.time import Time, TimeDelta
+from gammapy.modeling.models import SpectralModel, TemplateSpectralModel
 from scipy import sparse
 
 from ...data.times import to_ijd, to_time
 from ...io.exports.curve import time_keywords, write_hdus
 from ...io.files.fitsfile import check_version, open_fits, table_from_hdu, table_to_hdu
-from ..options import plain
 from .band import BandResult
 
-if TYPE_CHECKING:
-    from .field import FieldResult
+__all__ = ["FieldRecord", "plain", "read", "write"]
 
-__all__ = ["read", "write"]
+_HDU: TypeAlias = fits.ImageHDU | fits.BinTableHDU
 
 _CONTENT = "FIELD RESULT"
 _ARRAYS = ("counts", "npred", "background", "sigma")
 _NUMBERS = ("chi2", "dof", "systematic", "cost")
 _TABLES = ("bins", "sources", "change_points", "correlations", "outliers")
 _PLAIN = ("unseen", "response", "settings", "versions", "notes", "interrupted")
-# Any spectral model is kept as its values here, so that reading runs no user's class.
+# Any spectral model is kept as its values here, so that reading runs no user's class. The grid
+# spans SPI's 20 keV to 8 MeV, with 100 points in each decade.
 _SAMPLED = np.geomspace(10, 10_000, 301) * u.keV
 _DNDE = u.Unit("cm-2 s-1 keV-1")
 
 
-def write(field: FieldResult, path: str | os.PathLike[str], overwrite: bool) -> None:
+@dataclass(frozen=True, eq=False, repr=False)
+class FieldRecord:
+    """The part of a `FieldResult` that is saved; that class describes the attributes."""
+
+    sources: Table
+    unseen: list[str]
+    bands: list[BandResult]
+    pointings: Table
+    dropped: Table
+    detectors: np.ndarray
+    response: str
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    notes: list[str]
+    interrupted: bool
+    external: dict[str, Table]
+    _spectra: list[SpectralModel]
+
+
+def plain(value: object) -> object:
+    """An option as JSON can hold it; large objects are named by their kind."""
+    if isinstance(value, TimeDelta):
+        return plain(value.to("d"))
+    if isinstance(value, u.Quantity):
+        return f"{value.value.tolist()} {value.unit}"
+    if isinstance(value, Time):
+        return np.asarray(value.tt.mjd).tolist()
+    if isinstance(value, SkyCoord):
+        return value.icrs.to_string(precision=5)
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return f"a {type(value).__name__}"
+
+
+def write(field: FieldRecord, path: str | os.PathLike[str], overwrite: bool) -> None:
     """Save ``field``."""
     info = {name: getattr(field, name) for name in _PLAIN}
     info["detectors"] = field.detectors.tolist()
     info["bands"] = [
-        {"energy": edges, **{name: float(getattr(band, name)) for name in _NUMBERS}}
-        for band, edges in zip(field.bands, field._edges().tolist(), strict=True)
+        {"energy": [band.energy_min.value, band.energy_max.value]}
+        | {name: float(getattr(band, name)) for name in _NUMBERS}
+        for band in field.bands
     ]
     info["external"] = [
         {"source": name, "meta": plain(curve.meta), "unit": str(curve["rate"].unit or "")}
@@ -64,13 +110,13 @@ def write(field: FieldResult, path: str | os.PathLike[str], overwrite: bool) -> 
     write_hdus(hdus, path, keywords, overwrite)
 
 
-def _versioned(hdus: list[Any], number: int) -> list[Any]:
+def _versioned(hdus: list[_HDU], number: int) -> list[_HDU]:
     for hdu in hdus:
         hdu.ver = number
     return hdus
 
 
-def _band_hdus(band: BandResult) -> list[Any]:
+def _band_hdus(band: BandResult) -> list[_HDU]:
     hdus = [table_to_hdu(band._tables[name], name.upper()) for name in _TABLES]
     half = sparse.triu(band.covariance, format="coo")
     pairs = Table({"row": half.row, "column": half.col, "value": half.data})
@@ -81,39 +127,39 @@ def _band_hdus(band: BandResult) -> list[Any]:
     return hdus
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The attributes of the result that is saved in ``path``."""
+def read(path: str | os.PathLike[str]) -> FieldRecord:
+    """The result that is saved in ``path``."""
     with open_fits(path) as hdus:
         check_version(hdus[0].header, path)
         if hdus[0].header.get("CONTENT") != _CONTENT:
             raise ValueError(f"{path}: not a field's result, as FieldResult.write makes it")
         try:
-            return _attributes({(hdu.name, hdu.ver): hdu for hdu in hdus})
+            return _record({(hdu.name, hdu.ver): hdu for hdu in hdus})
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise ValueError(f"{path}: the saved result is damaged ({error!r})") from error
 
 
-def _attributes(hdus: dict[tuple[str, int], Any]) -> dict[str, Any]:
+def _record(hdus: dict[tuple[str, int], _HDU]) -> FieldRecord:
     info = json.loads(hdus["INFO", 1].data.tobytes())
     sources = table_from_hdu(hdus["CATALOG", 1])
     sources["ra"].unit = sources["dec"].unit = "deg"
     energy, *dnde = hdus["SPECTRA", 1].data.astype(float)
-    return {
+    return FieldRecord(
         **{name: info[name] for name in _PLAIN},
-        "sources": sources,
-        "pointings": table_from_hdu(hdus["POINTINGS", 1]),
-        "dropped": table_from_hdu(hdus["DROPPED", 1]),
-        "detectors": np.array(info["detectors"]),
-        "bands": [_band(hdus, number, item) for number, item in enumerate(info["bands"], 1)],
-        "external": {
+        sources=sources,
+        pointings=table_from_hdu(hdus["POINTINGS", 1]),
+        dropped=table_from_hdu(hdus["DROPPED", 1]),
+        detectors=np.array(info["detectors"]),
+        bands=[_band(hdus, number, item) for number, item in enumerate(info["bands"], 1)],
+        external={
             item["source"]: _external(table_from_hdu(hdus["EXTERNAL", number]), item)
             for number, item in enumerate(info["external"], 1)
         },
-        "_spectra": [TemplateSpectralModel(energy * u.keV, values * _DNDE) for values in dnde],
-    }
+        _spectra=[TemplateSpectralModel(energy * u.keV, values * _DNDE) for values in dnde],
+    )
 
 
-def _band(hdus: dict[tuple[str, int], Any], number: int, info: dict[str, Any]) -> BandResult:
+def _band(hdus: dict[tuple[str, int], _HDU], number: int, info: dict[str, Any]) -> BandResult:
     tables = {name: table_from_hdu(hdus[name.upper(), number]) for name in _TABLES}
     pairs, size = table_from_hdu(hdus["COVARIANCE", number]), len(tables["bins"])
     half = sparse.csr_array((pairs["value"], (pairs["row"], pairs["column"])), shape=(size, size))

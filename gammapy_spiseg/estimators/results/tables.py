@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
+
 import numpy as np
 from astropy.table import Column, Table, hstack
 
 from ...data.times import to_time
+from ...external.comparison import agreement, rates_in_bins
 from .band import BandResult
 from .curves import FLUX_UNIT
 
-__all__ = ["background_bins", "change_points", "hardness", "source_bins", "summary"]
-
 _UNITS = {"livetime": "s", "offset": "deg"}
+# In sigma. The first-order error of a ratio neglects (error / denominator)^2, here up to 1/9.
 _LEAST_DENOMINATOR = 3.0
 _SUMMARY_COLUMNS = {
     "n_exposures": "exposures that saw the source",
@@ -66,6 +68,19 @@ def hardness(soft: Table, hard: Table) -> Table:
     table["hardness"] = (h - s) / total
     table["hardness_err"] = 2 * np.hypot(s * h_err, h * s_err) / total**2
     return table
+
+
+def beside_external(bins: Table, curve: Table, pointings: Table, rows: np.ndarray) -> Table:
+    """Add to ``bins`` the curve's mean during their exposures, which are ``rows``."""
+    index = np.searchsorted(bins["first"], rows, side="right") - 1
+    times = pointings["tstart"][rows], pointings["tstop"][rows]
+    rate, error = rates_in_bins(curve, *times, index, len(bins))
+    bins["rate"] = Column(rate, unit=curve["rate"].unit)
+    bins["rate_err"] = Column(error, unit=curve["rate"].unit)
+    bins.meta["agreement"] = asdict(
+        agreement(rate, error, bins["flux"].data, bins["flux_err"].data)
+    )
+    return bins
 
 
 def _dressed(rows: Table, times: dict[str, str] | None = None) -> Table:

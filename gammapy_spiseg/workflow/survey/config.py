@@ -14,8 +14,8 @@ from pathlib import Path
 from pydantic import Field, field_validator
 
 from ...data.names import file_stems
-from ...io.files.yamlfile import read_yaml
 from ...io.files.atomic import atomic_write
+from ...io.files.yamlfile import read_yaml
 from ..output import VERSION
 from ..settings import SECTIONS, Settings, Strict, validated
 
