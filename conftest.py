@@ -13,11 +13,26 @@ os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("spiseg", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("spiseg")
 
-SHARED = Path(__file__).resolve().parent.parent / "shared"
+ROOT = Path(__file__).resolve().parent
+SHARED = ROOT.parent / "shared"
+# Quick files from every layer. They are named, not marked, as collecting the rest takes long.
+QUICK = """
+    core/linear/test_solver.py core/search/test_partition.py core/inference/test_diagnostics.py
+    instrument/test_attitude.py data_model/test_selection.py io/test_osa.py
+    external/test_matching.py datasets/test_storage.py estimators/test_binning.py
+    report/test_external.py workflow/test_output.py workflow/test_run_analysis.py cli/test_main.py
+    test_public_api.py
+"""
 
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail if any test is skipped")
+    parser.addoption("--quick", action="store_true", help="run a few tests of every layer")
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        config.args = [str(ROOT / "tests" / name) for name in QUICK.split()]
 
 
 def pytest_sessionstart():

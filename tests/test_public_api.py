@@ -13,7 +13,7 @@ from pkgutil import resolve_name
 import click
 
 from gammapy_spiseg.cli.main import main
-from gammapy_spiseg.core.search.segmentation import find_bins
+from gammapy_spiseg.core.options import Constraints, SearchOptions
 from gammapy_spiseg.data.selection import select
 
 ROOT = Path(__file__).resolve().parents[1]

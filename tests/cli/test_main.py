@@ -31,6 +31,11 @@ print({"gammapy", "astropy", "numpy", "numba", "matplotlib"} & set(sys.modules))
     assert done.stderr.count("Error: ") == 2
 
 
+def test_every_flag_has_a_help_text():
+    flags = [p for c in main.commands.values() for p in c.params if p.param_type_name == "option"]
+    assert [flag.name for flag in flags if not (flag.help or "")[:1].isupper()] == []
+
+
 def test_version():
     assert __version__ in spiseg("--version").output
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from gammapy_spiseg import FieldResult
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
+from gammapy_spiseg.core.inference import bootstrap
 
 CUT = {"penalty": 25}
 
@@ -81,6 +82,25 @@ def test_a_named_rule_and_a_forced_point_stand_beside_a_curve(dataset):
         change_points={"Flare X-1": mid_mjd(dataset)[5] - 1e-4},
     ).run_field(dataset)
     assert field.summary()["n_bins"].tolist() == [4, N, 1, 1]
+
+
+def test_the_bootstrap_puts_no_step_where_the_curve_allows_none(monkeypatch):
+    # The curve is flat over the first 20 exposures. So low a penalty cuts noise everywhere else.
+    dataset = small_field(fluxes={**true_fluxes(), "Flare X-1": 0.02})
+    external = {"Flare X-1": monitor(dataset, 0.02, slice(20))}
+    samples, search = [], bootstrap.search_counts
+
+    def recorded(*args, **options):
+        fits, found = search(*args, **options)
+        samples.append(np.flatnonzero(found.starts[:, 0]))
+        return fits, found
+
+    monkeypatch.setattr(bootstrap, "search_counts", recorded)
+    options = {"external": external, "external_options": CUT, "penalty": {"Flare X-1": 0.1}}
+    field = Estimator(method="image", bootstrap=3, effort=0, **options).run_field(dataset)
+    assert len(samples) == 3
+    for first in [field.bins("Flare X-1")["first"], *samples]:
+        assert list(first[:2]) == [0, 20] and len(first) > 10
 
 
 def test_curves_of_other_times_are_refused(dataset):

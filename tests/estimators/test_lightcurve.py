@@ -1,5 +1,6 @@
 import logging
 import pickle
+import re
 from dataclasses import replace
 
 import astropy.units as u
@@ -23,7 +24,7 @@ from helpers.small_field import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
-from gammapy_spiseg import SPIBackground, SPIDataset, point_source, simulate_dataset
+from gammapy_spiseg import SPIBackground, SPIDataset, demo_dataset, demo_fluxes, point_source, simulate_dataset
 from gammapy_spiseg.core.search import segmentation
 from gammapy_spiseg.data.times import to_ijd
 from gammapy_spiseg.datasets.simulate import dither_pointings
@@ -192,6 +193,41 @@ def test_other_searches_find_the_flare(dataset, options):
     field = Estimator(**options).run_field(dataset)
     assert {FLARE.start, FLARE.stop} <= set(field.bins("Flare X-1")["first"])
     assert field.settings.items() >= options.items()
+    for row in field.bins("Flare X-1"):
+        truth = true_fluxes()["Flare X-1"][row["first"]]
+        assert abs(row["flux"] - truth) < 4 * row["flux_err"]
+
+
+def test_the_width_of_the_flat_prior_does_not_split_steady_sources():
+    field, truth = Estimator(cost="flat", width=0.1).run_field(demo_dataset()), demo_fluxes()
+    steady = [name for name in field.names if np.ptp(truth[name]) == 0]
+    assert len(steady) >= 3
+    assert [len(field.bins(name)) for name in steady] == [1] * len(steady)
+
+
+def test_nothing_jumps_when_the_given_response_error_reaches_the_estimates_limit():
+    # A source that the models lack gives the residual map something to show.
+    dataset = small_field()
+    dataset.models = [model for model in dataset.models if model.name != "Steady"]
+    below, at = (
+        Estimator(systematic=value, binning="6 h").run_field(dataset) for value in (0.149, 0.15)
+    )
+    assert without_numbers(at.notes) == without_numbers(below.notes)
+    one, other = (field.residual_map(binsz=2 * u.deg).data for field in (below, at))
+    assert np.nanmax(one) > 3
+    assert_allclose(other, one, rtol=0.01, atol=0.05)
+
+
+def without_numbers(notes):
+    return [re.sub(r"[\d.]+", "", note) for note in notes]
+
+
+def test_a_poor_fit_is_noted_and_a_good_one_is_not(field):
+    dataset = small_field(fluxes={**true_fluxes(), "Steady": 0.3})
+    dataset.models = [model for model in dataset.models if model.name != "Steady"]
+    poor = Estimator(binning="constant", systematic=0).run_field(dataset)
+    assert any("the fit is poor" in note for note in poor.notes)
+    assert not any("the fit is poor" in note for note in field.notes)
 
 
 def test_penalty_and_minimum_length_by_source(dataset):
@@ -364,9 +400,12 @@ def test_a_bad_exposure_is_listed_and_can_be_dropped():
 
 
 def test_bootstrap_errors(dataset):
-    field = Estimator(bootstrap=12, effort=0).run_field(dataset)
+    field = Estimator(bootstrap=30, effort=0).run_field(dataset)
     bins = field.bins("Flare X-1")
-    assert_allclose(np.log2(bins["flux_err_bootstrap"] / bins["flux_err"]), 0, atol=1)
+    # These steps are sure, so both errors agree: to 1 / sqrt(2 * 30) = 13 % in each of three bins.
+    ratio = bins["flux_err_bootstrap"] / bins["flux_err"]
+    assert_allclose(ratio, 1, atol=0.35)
+    assert ratio.mean() == pytest.approx(1, abs=0.2)
     assert not np.allclose(bins["flux_err_bootstrap"], bins["flux_err"], rtol=1e-3)
 
 

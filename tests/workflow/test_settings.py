@@ -74,6 +74,6 @@ def test_a_file_may_have_an_equals_sign_in_its_name():
         ("--source Flaerr", "'Flarer'"),
     ],
 )
-def test_bad_flags_are_refused_in_one_line(field, flags, expected, tmp_path):
-    assert expected in refusal(*field.run, *flags.split())
+def test_bad_flags_are_refused_in_one_line(inputs, flags, expected, tmp_path):
+    assert expected in refusal(*inputs.run, *flags.split())
     assert list(tmp_path.iterdir()) == []

@@ -78,6 +78,8 @@ def test_hostile_field_names_get_their_own_folders_inside_the_survey(tmp_path):
         (GOOD + "- {name: B, observation: obs, penalti: 3}", "did you mean penalty?"),
         (GOOD + "- {name: B, observation: obs, penalty: -3}", "field 'B': penalty"),
         (GOOD + "- {name: B, observation: obs, energy: [25, 50, 80]}", "field 'B': energy"),
+        (GOOD + "- {name: B, observation: obs, energy: [[2, 5], [2, 5]]}", "given twice"),
+        (GOOD + "- {name: B, observation: obs, energy: [50, 25]}", "must rise"),
         (GOOD + "- {name: B, observation: obs, revolutions: 4-x}", "field 'B': revolutions"),
         (GOOD + "- {name: B, observation: obs, time_min: soon}", "field 'B': time_min"),
         (GOOD + "- {name: B, observation: obs, add_source: {X: 3}}", "not a position"),

@@ -15,6 +15,8 @@ from helpers.surveys import (
     write_survey,
 )
 
+from gammapy_spiseg import run_survey
+
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the workers in /proc")
 OUT = Path("copy/survey")
 
@@ -73,6 +75,21 @@ def test_only_what_is_missing_or_changed_is_done_again(config):
     assert rerun(config)[0] == {"2/25-35keV", "2/35-50keV"}
     edit(Path("copy/data0/catalog.csv"), "75.0", "75.1")
     assert "0 already done" in spiseg("survey", config, "--check").output
+
+
+def test_another_version_of_the_package_does_every_task_again(config, monkeypatch):
+    monkeypatch.setattr("gammapy_spiseg.workflow.survey.fingerprint.__version__", "99")
+    assert "0 already done, 6 to run" in spiseg("survey", config, "--check").output
+    assert len(finished(OUT)) == 6
+
+
+def test_python_gets_the_catalogue_or_the_names_of_what_failed(config):
+    catalog = run_survey(config, workers=1)
+    assert catalog["flux"].tolist() == Table.read(OUT / "catalog.ecsv")["flux"].tolist()
+    assert len(catalog) == 12
+    Path("copy/data1/obs/spi/gti.fits").unlink()
+    with pytest.raises(ValueError, match=r"2 of 6 task\(s\) failed: Field 1, 25-35 keV"):
+        run_survey(str(config), workers=1)
 
 
 def test_failed_tasks_are_named_and_their_old_results_left_out(config):

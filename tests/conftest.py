@@ -1,16 +1,24 @@
+"""Fixtures for the tests of the workflow and of the command."""
+
+from pathlib import Path
+
 import pytest
-from helpers.commands import write_field
+
+WRITING = {Path(__file__).parent / name for name in ("cli", "workflow")}
 
 
 @pytest.fixture(scope="session")
-def field(tmp_path_factory):
+def inputs(tmp_path_factory):
     """A small simulated field on disk, which no test may change."""
+    from helpers.commands import write_field  # here, or the core's tests would wait for Gammapy
+
     return write_field(tmp_path_factory.mktemp("field"))
 
 
 @pytest.fixture(autouse=True)
-def _in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _in_empty_folder(request):
+    if WRITING & set(request.node.path.parents):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
 
 
 @pytest.fixture
