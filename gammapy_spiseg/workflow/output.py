@@ -81,7 +81,7 @@ class OutputFolder:
             for name, entry in manifest["files"].items()
         )
 
-    def refuse_results(self, remedy: str) -> None:
+    def refuse_results(self, remedy: str = "pass --overwrite, or another --out") -> None:
         """Raise `FileExistsError` if the folder holds results."""
         found = [self.path / name for name in (SUMMARY, REPORT, *self.manifest().get("files", ()))]
         found += (self.path / CURVES).glob("*.fits")

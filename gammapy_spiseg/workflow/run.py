@@ -78,7 +78,7 @@ def _working_in(out: str | os.PathLike[str], overwrite: bool) -> Iterator[Output
     folder = OutputFolder(Path(out).expanduser())
     with folder.claim():
         if not overwrite:
-            folder.refuse_results("pass --overwrite, or another --out")
+            folder.refuse_results()
         with announce_compilation(log.info):
             yield folder
 

@@ -140,8 +140,7 @@ class FieldResult(storage.FieldRecord):
         ``first`` and ``last`` are rows of `pointings`; ``offset`` is the source's least angle
         from the axis; ``index`` is the bin's row in `BandResult.covariance`.
         """
-        j = self._index(source)
-        return self._labelled(tables.source_bins(self._rows("bins", j, band)), j, band)
+        return self._source_table("bins", source, band)
 
     def background(self, band: int = 0) -> Table:
         """The background's bins, with its ``rate`` in counts/s for each detector."""
@@ -153,9 +152,7 @@ class FieldResult(storage.FieldRecord):
 
     def change_points(self, source: Source, band: int = 0) -> Table:
         """The start of each bin but the first, its local significance, and intervals in time."""
-        j = self._index(source)
-        rows = self._rows("change_points", j, band)
-        return self._labelled(tables.change_points(rows), j, band)
+        return self._source_table("change_points", source, band)
 
     def time_intervals(self, source: Source, band: int = 0) -> list[Time]:
         """A source's bins as ``time_intervals`` for Gammapy's ``LightCurveEstimator``."""
@@ -227,9 +224,8 @@ class FieldResult(storage.FieldRecord):
         the catalogue and run again before you believe the others.
         """
         significance = self.residual_map() if significance is None else significance
-        return residuals.find_peaks(
-            self._needs_data("a peak's position"), significance, threshold, self.sources
-        )
+        live = self._needs_data("a peak's position")
+        return residuals.find_peaks(live, significance, threshold, self.sources)
 
     def to_time_series(self, source: Source, band: int = 0) -> BinnedTimeSeries:
         """A source's `bins` as an astropy time series."""
@@ -331,10 +327,11 @@ class FieldResult(storage.FieldRecord):
         model = SkyModel(self._spectra[j].copy(), name=self.names[j])
         return curves.to_flux_points(curve, model, self.settings["n_sigma_ul"], row)
 
-    def _labelled(self, table: Table, j: int, band: int) -> Table:
-        source = self.sources[j]
-        table.meta.update(name=str(source["name"]), band=self._band(band).label)
-        table.meta.update(response=self.response, spectrum=str(source["spectrum"]))
+    def _source_table(self, name: str, source: Source, band: int) -> Table:
+        j = self._index(source)
+        table = tables.with_units(self._rows(name, j, band))
+        table.meta.update(name=self.names[j], band=self._band(band).label)
+        table.meta.update(response=self.response, spectrum=str(self.sources["spectrum"][j]))
         return table
 
     def _keywords(self, j: int) -> dict[str, str | float]:

@@ -12,6 +12,7 @@ from ...external.comparison import agreement, rates_in_bins
 from .band import BandResult
 from .curves import FLUX_UNIT
 
+_RENAMED = {"tstart": "time_min", "tstop": "time_max"}
 _UNITS = {"livetime": "s", "offset": "deg"}
 # In sigma. The first-order error of a ratio neglects (error / denominator)^2, here up to 1/9.
 _LEAST_DENOMINATOR = 3.0
@@ -31,29 +32,19 @@ def summary(sources: Table, band: BandResult) -> Table:
     head = sources["name", "ra", "dec"]
     head["energy_min"] = np.repeat(band.energy_min, len(head))
     head["energy_max"] = np.repeat(band.energy_max, len(head))
-    table = hstack([head, _dressed(band._tables["sources"]), sources[["spectrum"]]])
+    table = hstack([head, with_units(band._tables["sources"]), sources[["spectrum"]]])
     for name, description in _SUMMARY_COLUMNS.items():
         table[name].description = description
     return table
 
 
-def source_bins(rows: Table) -> Table:
-    """A source's bins."""
-    return _dressed(rows, {"tstart": "time_min", "tstop": "time_max"})
-
-
 def background_bins(rows: Table) -> Table:
     """The background's bins, whose level is a count rate."""
-    table = source_bins(rows["tstart", "tstop", "first", "last", "n_exposures", "livetime"])
+    table = with_units(rows["tstart", "tstop", "first", "last", "n_exposures", "livetime"])
     table["rate"] = Column(rows["flux"].data, unit="s-1")
     table["rate_err"] = Column(rows["flux_err"].data, unit="s-1")
     table["index"] = rows["index"]
     return table
-
-
-def change_points(rows: Table) -> Table:
-    """A source's change points."""
-    return _dressed(rows, {name: name for name in rows.colnames if name.startswith("time")})
 
 
 def hardness(soft: Table, hard: Table) -> Table:
@@ -83,12 +74,14 @@ def beside_external(bins: Table, curve: Table, pointings: Table, rows: np.ndarra
     return bins
 
 
-def _dressed(rows: Table, times: dict[str, str] | None = None) -> Table:
+def with_units(rows: Table) -> Table:
+    """Plain rows as users get them: with times and units, and without ``component``."""
     columns = {}
-    for name in rows.colnames:
-        if times and name in times:
-            columns[times[name]] = to_time(rows[name].data)
+    for stored in rows.colnames:
+        name = _RENAMED.get(stored, stored)
+        if name.startswith("time"):
+            columns[name] = to_time(rows[stored].data)
         elif name != "component":
             unit = FLUX_UNIT if name.startswith("flux") else _UNITS.get(name)
-            columns[name] = Column(rows[name].data, unit=unit)
+            columns[name] = Column(rows[stored].data, unit=unit)
     return Table(columns)
