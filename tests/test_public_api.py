@@ -14,10 +14,12 @@ import click
 
 from gammapy_spiseg.cli.main import main
 from gammapy_spiseg.core.options import Constraints, SearchOptions
+from gammapy_spiseg.core.search.segmentation import find_bins
 from gammapy_spiseg.data.selection import select
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ["gammapy_spiseg", "gammapy_spiseg.core", "gammapy_spiseg.instrument"]
+SEGMENT_ORDER = "background false_alarm effort min_length starts fixed forced width memory n_jobs"
 DIRECTIVE = re.compile(
     r"\.\. (currentmodule|auto\w+):: ([\w.]+)(\(\))?\n(?: +:members:(.*?)\n\n)?", re.S
 )
@@ -39,6 +41,11 @@ def signature(function):
     return str(inspect.Signature(bare))
 
 
+def keywords(function):
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
+
+
 def surface():
     for name, called, members in documented():
         thing = resolve_name(name)
@@ -48,10 +55,13 @@ def surface():
         for member in members:
             value = getattr(thing, member)
             yield f"    {member}{signature(value) if callable(value) else ''}"
-    for owner, function in [("segment", find_bins), ("SPIDataset.select", select)]:
+    declared = keywords(find_bins) | vars(SearchOptions()) | vars(Constraints())
+    for name in ("method", "cost", "penalty"):  # these are in the signature of segment
+        del declared[name]
+    searching = {name: declared[name] for name in SEGMENT_ORDER.split()} | declared
+    for owner, options in [("segment", searching), ("SPIDataset.select", keywords(select))]:
         yield f"options of {owner}"
-        options = inspect.signature(function).parameters.values()
-        yield from (f"    {p.name}={p.default!r}" for p in options if p.kind == p.KEYWORD_ONLY)
+        yield from (f"    {name}={default!r}" for name, default in options.items())
     for name, command in sorted(main.commands.items()):
         yield f"spiseg {name}"
         for param in command.params:

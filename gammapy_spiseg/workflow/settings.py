@@ -9,6 +9,7 @@ from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from ..core.options import FitOptions, SearchOptions
 from .values import (
     Bands,
     Commas,
@@ -118,7 +119,7 @@ class Search(Strict):
     """Time bins (NAME is a source, or 'background')"""
 
     method: Literal["joint", "greedy", "image"] = setting(
-        "joint",
+        SearchOptions.method,
         "joint|greedy|image",
         "Search all bins together, or in time order as Bouchet et al. (2013) do, "
         "or take them from --external curves.",
@@ -130,7 +131,9 @@ class Search(Strict):
         "6h, an earlier field.fits, an .ecsv table of intervals, or intervals T1..T2,T3..T4 "
         f"in which each time is {_TIME}.",
     )
-    false_alarm: float = setting(0.01, "P", "The chance that a steady source is split.")
+    false_alarm: float = setting(
+        SearchOptions.false_alarm, "P", "The chance that a steady source is split."
+    )
     penalty: PerSource[Scalar] = repeated(
         {}, "[NAME=]X", "The price of a bin, in chi2 or as bic, aic or hq. Replaces --false-alarm."
     )
@@ -140,9 +143,11 @@ class Search(Strict):
     )
     start_from: File | None = setting(None, "FILE", "Start from the bins of an earlier field.fits.")
     shared_bins: bool = setting(True, None, "Give all bands the same bins.")
-    effort: float = setting(1.0, "X", "How hard to search, from 0, a quick look, to 10.")
+    effort: float = setting(
+        SearchOptions.effort, "X", "How hard to search, from 0, a quick look, to 10."
+    )
     cost: Literal["chi2", "flat"] = setting(
-        "chi2",
+        SearchOptions.cost,
         "chi2|flat",
         "What the search minimises: chi2, or chi2 marginalised over a flat prior on each flux.",
     )
@@ -152,7 +157,9 @@ class Search(Strict):
         "For --cost flat, the width of the prior on a source's flux, in photons/cm2/s. "
         "Default: from the data.",
     )
-    memory: int = setting(30, "N", "Exposures that the greedy search looks back; 0 for all.")
+    memory: int = setting(
+        SearchOptions.memory, "N", "Exposures that the greedy search looks back; 0 for all."
+    )
     n_jobs: int | None = setting(None, "N", "Threads. Default: all cores, or 1 in a survey.")
 
 
@@ -160,9 +167,13 @@ class Errors(Strict):
     """Errors"""
 
     statistic: Literal["poisson", "chi2"] = setting(
-        "poisson", "poisson|chi2", "Take the counts' variance from the model, or from the counts."
+        FitOptions.statistic,
+        "poisson|chi2",
+        "Take the counts' variance from the model, or from the counts.",
     )
-    systematic: Scalar = setting("auto", "X", "The response's relative error; auto measures it.")
+    systematic: Scalar = setting(
+        FitOptions.systematic, "X", "The response's relative error; auto measures it."
+    )
     drop_outliers: bool = setting(False, None, "Refit without outlying exposures and detectors.")
     bootstrap: int = setting(
         0, "N", "Simulate and search N times, for errors that include the choice of bins."

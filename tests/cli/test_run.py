@@ -232,7 +232,9 @@ class TestOptions:
         assert "tracer" in result().settings["background"]
 
     def test_a_saved_dataset_keeps_its_background(self, inputs):
-        SPIDataset.read(inputs.group, background=SPIBackground(pattern="revolution")).write("a.fits")
+        SPIDataset.read(inputs.group, background=SPIBackground(pattern="revolution")).write(
+            "a.fits"
+        )
         spiseg("run", "a.fits", "--catalog", inputs.catalog)
         assert "revolution" in result().settings["background"]
 

@@ -24,7 +24,14 @@ from helpers.small_field import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
-from gammapy_spiseg import SPIBackground, SPIDataset, demo_dataset, demo_fluxes, point_source, simulate_dataset
+from gammapy_spiseg import (
+    SPIBackground,
+    SPIDataset,
+    demo_dataset,
+    demo_fluxes,
+    point_source,
+    simulate_dataset,
+)
 from gammapy_spiseg.core.search import segmentation
 from gammapy_spiseg.data.times import to_ijd
 from gammapy_spiseg.datasets.simulate import dither_pointings

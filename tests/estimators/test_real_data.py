@@ -49,7 +49,7 @@ def with_added(crab, source, flux):
 def test_the_crab_is_steady_and_has_its_flux(crab_field):
     summary = crab_field.summary()
     row = summary[crab_field.names.index("Crab")]
-    assert row["flux"] == pytest.approx(CRAB, rel=0.15)
+    assert row["flux"] == pytest.approx(CRAB, rel=0.05)
     assert row["flux_err_sys"] > row["flux_err_stat"] and row["flags"] == ""
     assert set(summary["n_bins"]) == {1}
     assert crab_field.bands[0].reduced_chi2 <= 1.2

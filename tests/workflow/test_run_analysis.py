@@ -49,7 +49,9 @@ def test_bad_settings_leave_nothing(settings, wrong, message):
 
 
 def test_ctrl_c_saves_the_light_curves_and_still_stops_the_script(settings, monkeypatch):
-    monkeypatch.setattr(FieldResult, "write_pha", lambda *a, **k: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(
+        FieldResult, "write_pha", lambda *a, **k: signal.raise_signal(signal.SIGINT)
+    )
     with pytest.raises(KeyboardInterrupt, match="light curves are complete"):
         run_analysis(settings | {"export": "pha"}, "out")
     assert Table.read("out/summary.ecsv")["n_bins"].tolist() == [3, 1]
