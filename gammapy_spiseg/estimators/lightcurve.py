@@ -8,14 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 from astropy import units as u
-from astropy.time import Time
 from gammapy.datasets import Datasets
 from gammapy.estimators import Estimator, FluxPoints
-from numpy.typing import ArrayLike
 
 from ..core.options import COSTS, CRITERIA, METHODS, FitOptions, SearchOptions
 from ..data.energy import energy_bands
-from ..data.times import to_ijd
+from ..data.times import Times, to_ijd
 from ..datasets import SPIDataset
 from .field_data import FieldData
 from .image_space import Curves, Keywords, split_options
@@ -129,7 +127,7 @@ class LightCurveSegmentationEstimator(Estimator):
         false_alarm: float = SearchOptions.false_alarm,
         binning: PerSource[Binning] = "search",
         min_length: PerSource[int] = 1,
-        change_points: Mapping[Source, Time | ArrayLike] | None = None,
+        change_points: Mapping[Source, Times] | None = None,
         start_from: FieldResult | str | os.PathLike[str] | None = None,
         shared_bins: bool = True,
         effort: float = SearchOptions.effort,
@@ -206,9 +204,10 @@ class LightCurveSegmentationEstimator(Estimator):
     def _options(self, data: FieldData) -> RunOptions:
         """The options, frozen, with a value for each of this field's components."""
         image, start = self.method == "image", self.start_from
+        forced: list[Times] = spread(self.change_points or {}, (), data)
         bins = BinOptions(
             *spread_rules(self.binning, data),
-            change_points=[np.ravel(to_ijd(t)) for t in spread(self.change_points or {}, [], data)],
+            change_points=[np.ravel(to_ijd(times)) for times in forced],
             start_from=start if isinstance(start, FieldResult | None) else FieldResult.read(start),
             uncovered=self.uncovered if image else None,
         )

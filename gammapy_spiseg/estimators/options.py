@@ -10,14 +10,9 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 from astropy import units as u
-from astropy.table import Table
-from astropy.time import Time, TimeDelta
-from gammapy.data import GTI
-from gammapy.estimators import FluxPoints
-from numpy.typing import ArrayLike
 
 from ..core.options import FitOptions, SearchOptions
-from ..data.bin_rules import BACKGROUND, to_duration, to_intervals
+from ..data.bin_rules import BACKGROUND, BinRule, to_duration, to_intervals
 from .field_data import FieldData
 from .image_space import Curves, Keywords
 from .results.field import FieldResult
@@ -26,8 +21,7 @@ from .results.sources import Source, pick
 T = TypeVar("T")
 
 PerSource: TypeAlias = T | Mapping[Source, T]
-Intervals: TypeAlias = Time | ArrayLike | GTI | FluxPoints | Table
-Binning: TypeAlias = str | u.Quantity | TimeDelta | Intervals | FieldResult | os.PathLike[str]
+Binning: TypeAlias = BinRule | FieldResult | os.PathLike[str]
 # A `Binning` once it is parsed: a word, a duration, intervals (n, 2) in IJD, or a result.
 Rule: TypeAlias = str | u.Quantity | np.ndarray | FieldResult
 

@@ -54,7 +54,7 @@ def make_estimator(
     options["binning"] = {name: _rule(rule) for name, rule in settings.binning.items()}
     options["memory"] = settings.memory or None
     options = {key: value for key, value in options.items() if value != {}}
-    external = settings.external
+    external: dict[str, Path] | list[Path] | Path | None = settings.external
     if isinstance(external, list) and len(external) == 1:
         external = external[0]
     return LightCurveSegmentationEstimator(

@@ -17,10 +17,9 @@ from gammapy.datasets import FluxPointsDataset
 from gammapy.estimators import FluxPoints
 from gammapy.maps import WcsNDMap
 from gammapy.modeling.models import SkyModel
-from numpy.typing import ArrayLike
 from scipy.stats import norm
 
-from ...data.bin_rules import BACKGROUND
+from ...data.bin_rules import BACKGROUND, Intervals
 from ...data.times import to_time
 from ...io.exports.curve import Curve
 from ...io.exports.fluxpoints import write_ecsv, write_fits
@@ -201,7 +200,7 @@ class FieldResult(storage.FieldRecord):
         self,
         band: int = 0,
         *,
-        time_range: Time | ArrayLike | None = None,
+        time_range: Intervals | None = None,
         binsz: u.Quantity = 0.5 * u.deg,
     ) -> WcsNDMap:
         """The significance of one more steady point source, across the sky.

@@ -6,15 +6,13 @@ import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
-from astropy.time import Time
 from gammapy.maps import WcsGeom, WcsNDMap
-from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..._progress import tracked
 from ...core.inference.trial_sources import trial_sources
-from ...data.bin_rules import to_intervals
+from ...data.bin_rules import Intervals, to_intervals
 from ...instrument.attitude import unit_vector
 from .curves import FLUX_UNIT
 from .live_fit import LiveFit
@@ -33,7 +31,7 @@ _STEPS = (0.4, 0.1)
 
 
 def residual_map(
-    live: LiveFit, band: int, time_range: Time | ArrayLike | None, binsz: u.Quantity
+    live: LiveFit, band: int, time_range: Intervals | None, binsz: u.Quantity
 ) -> WcsNDMap:
     """The significance of a trial source in each pixel that the response can be trusted for."""
     dataset = live.dataset
@@ -53,7 +51,7 @@ def residual_map(
     return WcsNDMap(geom, data, meta=meta)
 
 
-def _exposures(live: LiveFit, band: int, intervals: ArrayLike | None) -> np.ndarray:
+def _exposures(live: LiveFit, band: int, intervals: list[list[float]] | None) -> np.ndarray:
     chosen = live.fits[band].informative
     if intervals is not None:
         edges = np.sort(np.asarray(intervals), axis=None)
