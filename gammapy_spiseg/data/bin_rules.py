@@ -21,7 +21,6 @@ __all__ = [
     "BinRule",
     "ChangePoints",
     "Intervals",
-    "bin_starts",
     "parse_time_bins",
     "regular_intervals",
     "to_duration",
@@ -112,10 +111,3 @@ def _parse(value: BinRule, observation: Observation, what: str) -> ChangePoints:
     if isinstance(value, FluxPoints | GTI | TimeMapAxis | Table):
         return np.unique(to_intervals(value, what))
     return np.unique(to_ijd(value, what))
-
-
-def bin_starts(bins: str | np.ndarray, ijd: np.ndarray) -> np.ndarray:
-    """True for the exposures, given by their mid-times, with which a bin begins."""
-    if isinstance(bins, str):
-        return np.ones(len(ijd), dtype=bool)
-    return np.diff(np.searchsorted(bins, ijd, side="right"), prepend=-1) != 0
