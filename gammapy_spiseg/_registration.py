@@ -34,15 +34,15 @@ _ENTRIES = {
 class _StandIn(type):
     """A class that hands every use on to our public class of the same name."""
 
-    def _real(cls) -> Any:
+    def _real(cls) -> type:
         return getattr(importlib.import_module(__package__), cls.__name__)
 
-    def __getattr__(cls, name: str) -> Any:
+    def __getattr__(cls, name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
         return getattr(cls._real(), name)
 
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+    def __call__(cls, *args: object, **kwargs: object) -> object:
         return cls._real()(*args, **kwargs)
 
 
@@ -93,7 +93,7 @@ class _ThenEnter:
     def __init__(self, loader: Any) -> None:
         self._loader = loader
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._loader, name)
 
     def exec_module(self, module: Any) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -29,8 +30,8 @@ __all__ = [
 
 BACKGROUND = "background"
 
-Intervals = FluxPoints | GTI | TimeMapAxis | Table | Times
-BinRule = str | u.Quantity | TimeDelta | Intervals
+Intervals: TypeAlias = FluxPoints | GTI | TimeMapAxis | Table | Times
+BinRule: TypeAlias = str | u.Quantity | TimeDelta | Intervals
 # A rule once it is checked: "exposure", or the IJD at which new bins begin. Unlike the core's
 # `TimeBins` it names no exposure, so it holds for any selection of them.
 ChangePoints = str | np.ndarray

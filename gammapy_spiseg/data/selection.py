@@ -69,7 +69,7 @@ def select(
     if detectors is not None:
         observation = _with_detectors(observation, _numbers(detectors, "detectors"))
     table = observation.pointings
-    cuts: dict[str, np.ndarray] = {"no usable counts": ~observation.valid.any(axis=(1, 2))}
+    cuts = {"no usable counts": ~np.asarray(observation.valid.any(axis=(1, 2)))}
     if time_min is not None:
         cuts["before time_min"] = observation.ijd < _ijd(time_min, "time_min")
     if time_max is not None:

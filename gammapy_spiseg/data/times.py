@@ -6,6 +6,7 @@ Inside the package a time is an IJD: days in TT from the start of the year 2000.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from astropy.time import Time
@@ -14,11 +15,12 @@ from numpy.typing import ArrayLike
 __all__ = ["DAY", "MJDREF", "Times", "to_ijd", "to_time"]
 
 # Times as users give them: see `to_ijd`.
-Times = Time | Sequence[Time] | ArrayLike
+Times: TypeAlias = Time | Sequence[Time] | ArrayLike
 
 DAY = 86400.0
 MJDREF = 51544
-# Any other number is an IJD, a JD or a duration, and would silently match no exposure.
+# MJD, from 1941 to 2132. A number outside is an IJD, a JD or a duration, which would
+# silently match no exposure.
 _OUR_ERA = (30_000, 100_000)
 
 

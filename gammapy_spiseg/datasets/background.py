@@ -265,7 +265,7 @@ def _relative(
     known = np.isfinite(rates) & (rates > 0)
     _refuse_gaps(mask & ~known, observation, what)
     # Not over ``mask``: the level must not jump where one datum is left out.
-    mean = _mean_rate(rates, (observation.livetime > 0).any(axis=0))
+    mean = _mean_rate(rates, np.asarray(observation.livetime.any(axis=0)))
     return np.divide(rates, mean, out=np.zeros(mask.shape), where=known & (mean > 0))
 
 

@@ -6,11 +6,12 @@ import logging
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import astropy.units as u
 import numpy as np
-from gammapy.modeling.models import SkyModel
+from gammapy.modeling.models import SkyModel, SpectralModel
+from numpy.typing import ArrayLike
 
 from ..data.observation import Observation
 from ..instrument import Response
@@ -23,9 +24,13 @@ __all__ = ["Column", "Evaluator"]
 log = logging.getLogger(__name__)
 
 FLUX_UNIT = u.Unit("cm-2 s-1")
+# Shadows kept for one observation. With the built-in response a source takes 19 x 4 x 8 bytes in
+# each exposure that sees it, so this holds 130 sources in 5000 exposures each.
 _CACHE_BYTES = 400e6
+_ENTRY_BYTES = 2000  # counted for each entry's key and headers, so that empty ones are bounded too
+# The built-in response has 4 terms and the official one over 150: any limit between them will do.
 _FEW_TERMS = 8
-_NO_FLUX = 1e-200
+_NO_FLUX = 1e-200  # counts divided by a smaller flux could overflow
 
 # The exposures that see a source, shape (n,), and its counts there, shape (n, D, ...).
 Column = tuple[np.ndarray, np.ndarray]
@@ -46,26 +51,19 @@ class _Cache(OrderedDict):
 
     def keep(self, key: Hashable, shadows: Shadows) -> None:
         self[key] = shadows
-        # The constant stands for the bookkeeping, so that empty entries are bounded too.
-        self.size += shadows.values.nbytes + 2000
+        self.size += shadows.values.nbytes + _ENTRY_BYTES
         while self.size > _CACHE_BYTES and len(self) > 1:
-            self.size -= self.popitem(last=False)[1].values.nbytes + 2000
+            self.size -= self.popitem(last=False)[1].values.nbytes + _ENTRY_BYTES
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
 
 
 class Evaluator:
-    """Folds sources with the response, for one observation.
-
-    Parameters
-    ----------
-    observation : `~gammapy_spiseg.data.observation.Observation`
-    response : `~gammapy_spiseg.instrument.Response`
-    """
+    """Folds sources with the response, for one observation."""
 
     def __init__(self, observation: Observation, response: Response) -> None:
         self.observation, self.response = observation, response
@@ -112,7 +110,7 @@ class Evaluator:
             )
         return Shadows(rows, values, total)
 
-    def _project(self, directions: np.ndarray, fractions: Any, weights: np.ndarray) -> Column:
+    def _project(self, directions: np.ndarray, fractions: ArrayLike, weights: np.ndarray) -> Column:
         data = self.observation
         if (
             len(directions) == 1
@@ -198,7 +196,7 @@ class Evaluator:
         return rows, counts, flux.value
 
     def _fold(
-        self, source: SkyModel, edges: np.ndarray, spectrum: Any, reuse: bool = False
+        self, source: SkyModel, edges: np.ndarray, spectrum: SpectralModel, reuse: bool = False
     ) -> tuple[np.ndarray, np.ndarray, u.Quantity]:
         """Exposures, counts (n, D, band), and each band's flux, whose unit the counts lack."""
         weights, flux = self._weights(spectrum, edges)
@@ -216,7 +214,7 @@ class Evaluator:
         total = u.Quantity([part.total for part in parts])
         return rows, counts * total.value, flux * total
 
-    def _weights(self, spectrum: Any, edges: np.ndarray) -> tuple[np.ndarray, u.Quantity]:
+    def _weights(self, spectrum: SpectralModel, edges: np.ndarray) -> tuple[np.ndarray, u.Quantity]:
         """The weights of the response's terms, shape (n_basis, band), and each band's flux."""
         true_edges, matrix = self.matrix(edges)
         grid = np.union1d(true_edges, edges)

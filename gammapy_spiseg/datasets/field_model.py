@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 from gammapy.modeling.models import DatasetModels, ModelBase, SkyModel
@@ -15,7 +16,7 @@ from .sky_cells import point_direction
 
 __all__ = ["FITTED", "PROFILED", "SAME_POSITION", "FieldModel", "Models", "cosines", "sky_models"]
 
-Models = ModelBase | Iterable[ModelBase] | None
+Models: TypeAlias = ModelBase | Iterable[ModelBase] | None
 
 FITTED, PROFILED = "fitted", "profiled"
 # The cosine of 0.1 deg: far below SPI's 2.5 deg resolution, and above the differences between

@@ -13,6 +13,7 @@ from astropy.time import Time
 from gammapy.modeling.models import SkyModel
 from numpy.typing import ArrayLike
 
+from ..data.energy import to_kev
 from ..data.limits import check_limit
 from ..data.names import match_name
 from ..data.observation import POINTING_COLUMNS, Observation
@@ -21,6 +22,7 @@ from ..instrument import Response
 from ..instrument.attitude import Attitude, sky_angles
 from ..instrument.detectors import N_DETECTORS, PITCH, POSITIONS, live_detectors
 from ..instrument.orbit import revolution_at, revolution_start
+from ..io.calibration import read_response
 from .dataset import SPIDataset
 from .evaluator import Evaluator
 
@@ -29,8 +31,8 @@ __all__ = ["dither_pointings", "simulate_dataset"]
 _STEP = 2.17  # deg between the points of the mission's dither patterns
 _SLEW = 120.0  # s
 _OBSERVED_PHASES = (0.07, 0.9)  # the rest of an orbit is in the radiation belts
-_LIVE_FRACTION = 0.87
-_TRACER_RATE = 200.0  # saturating events per second and detector
+_LIVE_FRACTION = 0.87  # of each pointing; dead time takes the rest
+_TRACER_RATE = 200.0  # saturating events per second and detector; only its changes matter
 # Counts/s of one detector between these energies (keV). To 1 MeV they are rounded from public
 # data of revolutions 44 and 338; the rest is a rough continuation.
 _BACKGROUND_EDGES = (0, 50, 67.5, 91, 122.5, 166, 223.5, 301.5, 408, 549.5, 741, 1e3, 2e3, 1e4)
@@ -54,7 +56,7 @@ def dither_pointings(
     dither : {"5x5", "hexagonal", "staring"}, optional
         The mission's patterns, with steps of 2.17 deg.
     start : `~astropy.time.Time` or str, optional
-        By default a date when all 19 detectors worked.
+        An ISO date is in UTC. Default is a date when all 19 detectors worked.
     duration : `~astropy.units.Quantity`, optional
         Of each pointing. A slew of 2 minutes follows it.
 
@@ -135,8 +137,8 @@ def simulate_dataset(
         if not sources or sources[0].position is None:
             raise ValueError("give pointings, or a first source with a position to point at")
         pointings = dither_pointings(sources[0].position)
-    empty = _empty_observation(pointings, u.Quantity(energy_edges, "keV", float).value)
-    response = SPIDataset(empty, response=response).response
+    empty = _empty_observation(pointings, to_kev(energy_edges))
+    response = read_response(response)
     drift = _drift(empty.ijd, background_drift)
     rates = _background_rates(empty, background_rate, background_pattern)
     expected = rates * (empty.livetime * drift[:, None])[..., None]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Hashable
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -17,8 +16,10 @@ __all__ = ["point_direction", "sky_cells", "spatial_key"]
 
 # Degrees. The shadows change over 2 deg, so a cell is well described by its centroid.
 _CELL = 0.75
+# Along each axis of the grid. More trade time for accuracy; with these, the tests hold the counts
+# to 2 % of a plain sum over the sky.
 _MIN_CELLS, _MIN_SAMPLES, _SAMPLES_PER_CELL = 6, 192, 3
-_NEGLECTED_FLUX = 1e-4
+_NEGLECTED_FLUX = 1e-4  # the share of the flux in the faintest cells, which are left out
 
 
 def spatial_key(source: SkyModel) -> Hashable:
@@ -29,11 +30,7 @@ def spatial_key(source: SkyModel) -> Hashable:
             f"source {source.name!r} has no spatial model, and SPI needs its position: give it a "
             "PointSpatialModel, or keep it from the SPI dataset with datasets_names"
         )
-    key: list[Any] = [
-        type(model),
-        model.frame,
-        *((par.value, par.unit) for par in model.parameters),
-    ]
+    key: list = [type(model), model.frame, *((par.value, par.unit) for par in model.parameters)]
     if (image := getattr(model, "map", None)) is not None:
         content = zlib.crc32(np.ascontiguousarray(image.data).data)
         key += [image.data.shape, image.unit, str(image.geom), content]

@@ -55,7 +55,7 @@ def is_dataset_file(path: str | os.PathLike[str]) -> bool:
     if not (Path(path).is_file() and is_fits(path)):
         return False
     with open_bytes(path) as stream:
-        return f"CONTENT = '{_CONTENT}'".encode() in stream.read(2880)
+        return f"CONTENT = '{_CONTENT}'".encode() in stream.read(2880)  # the first header block
 
 
 def write_dataset(

@@ -17,6 +17,7 @@ from ..io.files.fitsfile import check_version, stamp_version
 
 __all__ = ["StepTemporalModel", "mean_norm"]
 
+# In each exposure, for a model without an integral of its own: one in 30 s of a usual pointing.
 _SAMPLES = 64
 
 
@@ -94,7 +95,7 @@ class StepTemporalModel(TemporalModel):
         """The factor at these times; a quantity is an MJD in TT."""
         return self(time if isinstance(time, Time) else to_time(time.to_value("d") - MJDREF))
 
-    def integral(self, t_min: Time, t_max: Time, **kwargs: Any) -> u.Quantity:
+    def integral(self, t_min: Time, t_max: Time, **kwargs: object) -> u.Quantity:
         """The exact integral over each interval, divided by the summed length of them all."""
         start, stop = to_ijd(t_min), to_ijd(t_max)
         return (self._primitive(stop) - self._primitive(start)) / np.sum(stop - start) * u.one
@@ -114,7 +115,7 @@ class StepTemporalModel(TemporalModel):
         return data
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any], **kwargs: Any) -> StepTemporalModel:
+    def from_dict(cls, data: dict[str, Any], **kwargs: object) -> StepTemporalModel:
         """The model that `to_dict` described."""
         data = data.get("temporal", data)
         check_version({"spiseg_version": 1, **data}, cls.tag[0])

@@ -16,6 +16,7 @@ from scipy.special import chdtrc
 
 from ..core.search.partition import default_width, partition
 from ..core.search.penalties import false_alarm_penalty, false_alarm_probability, resolve_penalties
+from ..core.time_bins import TimeBins
 from ..data.names import fits_text
 from ..io.files.atomic import atomic_write
 from ..io.files.fitsfile import stamp_version
@@ -25,9 +26,9 @@ __all__ = ["Blocks", "find_blocks", "map_to_exposures"]
 
 log = logging.getLogger(__name__)
 
-_PAPER_SCALE = 3.0
-_STEADY_FALSE_ALARM = 0.01
-_LOWEST_PENALTY = 0.01
+_PAPER_SCALE = 3.0  # ISGRI's signal-to-noise over SPI's in crowded fields (Bouchet et al. 2013)
+_STEADY_FALSE_ALARM = 0.01  # the chance that the recipe takes a steady curve for a variable one
+_LOWEST_PENALTY = 0.01  # where the bisection starts: it splits rows that differ by 0.1 sigma
 # ISGRI's rate for the steady Crab moves by about this fraction between pointings.
 _CALIBRATION = 0.05
 
@@ -47,14 +48,16 @@ class _Series:
     min_length: int
     width: float | None
 
-    def cut(self, value: np.ndarray, penalty: float) -> np.ndarray:
-        options = {"cost": self.cost, "min_length": self.min_length, "width": self.width}
-        return partition(value, self.error, penalty, **options)  # type: ignore[arg-type]
+    def cut(self, value: np.ndarray, penalty: float) -> TimeBins:
+        starts = partition(
+            value, self.error, penalty, cost=self.cost, min_length=self.min_length, width=self.width
+        )
+        return TimeBins(starts)
 
     def reduced_chi2(self, penalty: float) -> float:
         cuts = [(value, self.cut(value, penalty)) for value in self.noisy]
-        chi2 = sum(_fit(value, self.error, starts)[2].sum() for value, starts in cuts)
-        dof = sum(np.sum(~starts) for _, starts in cuts)
+        chi2 = sum(_fit(value, self.error, bins.index[:, 0])[2].sum() for value, bins in cuts)
+        dof = sum(len(value) - bins.n_bins[0] for value, bins in cuts)
         return float(chi2 / dof) if dof else np.nan
 
 
@@ -113,7 +116,7 @@ class Blocks:
             penalties = np.geomspace(*ends, 25 if len(self.curve) < 100_000 else 7)
         series = self._series
         rows = [
-            (penalty, series.cut(series.value, penalty).sum(), series.reduced_chi2(penalty))
+            (penalty, series.cut(series.value, penalty).n_bins[0], series.reduced_chi2(penalty))
             for penalty in np.atleast_1d(np.asarray(penalties, dtype=float))
         ]
         return Table(rows=rows, names=["penalty", "n_blocks", "reduced_chi2"])
@@ -193,9 +196,9 @@ def find_blocks(
         if penalty == _LOWEST_PENALTY:
             notes.append("no penalty brings the reduced chi2 to 1; took the lowest")
     penalty = float(resolve_penalties(penalty, 1, len(rate), 1)[0])
-    starts = series.cut(series.value, penalty)
+    bins = series.cut(series.value, penalty)
     is_precise = np.median(series.error) < _CALIBRATION * np.median(np.abs(rate))
-    if is_precise and not error_floor and starts.sum() > 1:
+    if is_precise and not error_floor and bins.n_bins[0] > 1:
         notes.append(
             f"its errors are under {_CALIBRATION:.0%} of the rate, so blocks may follow the "
             "calibration rather than the source (option error_floor)"
@@ -207,14 +210,14 @@ def find_blocks(
     in_noise = penalty * (error_scale**2 if series.value is rate else 1)
     chance = float(false_alarm_probability(len(rate), in_noise)) if cost == "chi2" else np.nan
 
-    table = _block_table(curve, rate, error, starts)
+    table = _block_table(curve, rate, error, bins)
     reduced_chi2 = series.reduced_chi2(penalty)
     table.meta = {key: curve.meta.get(key) for key in ("name", "ra", "dec", "instrument", "band")}
     table.meta |= {"penalty": penalty, "cost": cost, "min_length": int(min_length)}
     table.meta |= {"error_floor": float(error_floor), "error_scale": float(error_scale)}
     table.meta |= {"seed": seed, "reduced_chi2": reduced_chi2, "false_alarm": chance}
     table.meta["notes"] = [*curve.meta.get("notes", []), *notes]
-    row_block = np.cumsum(starts) - 1
+    row_block = bins.index[:, 0].astype(int)
     return Blocks(
         table, row_block, curve, penalty, reduced_chi2, error_scale, chance, notes, series
     )
@@ -244,7 +247,7 @@ def map_to_exposures(
     """
     row = nearest_row(blocks.curve, np.asarray(ijd_mid, dtype=float), max_gap)
     block = np.where(row >= 0, blocks.row_block[row], -1)
-    return np.diff(block, prepend=-2) != 0, row >= 0
+    return np.array(TimeBins.from_labels(block))[:, 0], row >= 0
 
 
 def _checked(curve: Table, error_floor: float) -> tuple[np.ndarray, np.ndarray]:
@@ -291,7 +294,7 @@ def _degraded(
 def _recipe_penalty(series: _Series) -> float | None:
     """The penalty whose reduced chi2 is nearest 1; None if a constant fits already."""
     n = len(series.value)
-    one_block = np.arange(n) == 0
+    one_block = np.zeros(n, dtype=int)
     chi2 = [_fit(value, series.error, one_block)[2][0] for value in series.noisy]
     # Half of all steady curves have a reduced chi2 above 1, so that alone is no reason to cut.
     if n == 1 or chdtrc(n - 1, np.mean(chi2)) > _STEADY_FALSE_ALARM:
@@ -310,20 +313,19 @@ def _recipe_penalty(series: _Series) -> float | None:
 
 
 def _fit(
-    value: np.ndarray, error: np.ndarray, starts: np.ndarray
+    value: np.ndarray, error: np.ndarray, block: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each block's weighted mean, its error, and its chi2."""
-    block, unit = np.cumsum(starts) - 1, error.min()
+    """Each block's weighted mean, its error, and its chi2; ``block`` is that of each row."""
+    unit = error.min()
     weight = (unit / error) ** 2
     total = np.bincount(block, weight)
     mean = np.bincount(block, weight * value) / total
     return mean, unit / np.sqrt(total), np.bincount(block, ((value - mean[block]) / error) ** 2)
 
 
-def _block_table(curve: Table, rate: np.ndarray, error: np.ndarray, starts: np.ndarray) -> Table:
-    first = np.flatnonzero(starts)
-    n_rows = np.diff(first, append=len(starts))
-    time_min, time_max = curve["time_min"][first], curve["time_max"][first + n_rows - 1]
+def _block_table(curve: Table, rate: np.ndarray, error: np.ndarray, bins: TimeBins) -> Table:
+    first, n_rows = bins.first, bins.stop - bins.first
+    time_min, time_max = curve["time_min"][first], curve["time_max"][bins.stop - 1]
     # Where rows overlap, a block gives way to the next.
     overlaps = np.flatnonzero(time_max[:-1] > time_min[1:])
     if overlaps.size:
@@ -331,7 +333,7 @@ def _block_table(curve: Table, rate: np.ndarray, error: np.ndarray, starts: np.n
     exposure = np.add.reduceat((curve["time_max"] - curve["time_min"]).sec, first)
     unit = curve["rate"].unit
     return Table(
-        [time_min, time_max, *_fit(rate, error, starts), n_rows, exposure],
+        [time_min, time_max, *_fit(rate, error, bins.index[:, 0]), n_rows, exposure],
         names=["time_min", "time_max", "rate", "rate_err", "chi2", "n_rows", "exposure"],
         units={"rate": unit, "rate_err": unit, "exposure": "s"},
     )

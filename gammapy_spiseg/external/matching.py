@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import angular_separation
 from astropy.table import Table
+from numpy.typing import ArrayLike
 
 from ..data.names import match_name, name_key
 from ..io.lightcurves.read import by_source, of_source, read_sheets
 from ..io.lightcurves.sheet import Sheet
-from ..io.lightcurves.sources import open_sheets
+from ..io.lightcurves.sources import Origin, open_sheets
 
 __all__ = ["match_curves"]
 
@@ -27,7 +28,8 @@ log = logging.getLogger(__name__)
 _RADIUS = 0.1
 # A MAXI name gives RA to a minute of time and Dec to a tenth of a degree, cut rather than rounded.
 _MAXI_NAME = re.compile(r"J(\d\d)(\d\d)([+-])(\d{3})_g_lc")
-_MAXI_RADIUS = 0.2
+_MAXI_RADIUS = 0.2  # half such a cell is 0.125 by 0.05 deg
+# Degrees. No catalogue errs by so much, so a curve this far from its namesake is of another source.
 _SAME_NAME_RADIUS = 1.0
 _SUFFIXES = re.compile(r"(\.(gz|fits?|lc|orbit|daily|txt|dat|[ect]+sv|qdp|asc))+$", re.IGNORECASE)
 
@@ -56,9 +58,9 @@ class _Sky:
 
 
 def match_curves(
-    curves: Mapping[str, Any] | Sequence[Any] | str | os.PathLike[str],
+    curves: Mapping[str, Origin] | list[Origin] | Origin,
     names: Sequence[str],
-    positions: Any,
+    positions: ArrayLike,
     *,
     wanted: Collection[str] | None = None,
     **options: Any,
@@ -109,7 +111,7 @@ def match_curves(
 
 
 def _given(
-    curves: Mapping[str, Any], sky: _Sky, options: dict[str, Any], notes: list[str]
+    curves: Mapping[str, Origin], sky: _Sky, options: dict[str, Any], notes: list[str]
 ) -> Iterator[tuple[str, Table]]:
     for given, origin in curves.items():
         name = match_name(given, sky.names)
@@ -127,16 +129,15 @@ def _given(
 
 
 def _found(
-    curves: Any, sky: _Sky, options: dict[str, Any], notes: list[str]
+    curves: list[Origin] | Origin, sky: _Sky, options: dict[str, Any], notes: list[str]
 ) -> Iterator[tuple[str, Table]]:
     folder = Path(curves).expanduser() if isinstance(curves, str | os.PathLike) else None
     is_folder = folder is not None and folder.is_dir()
+    origins: list[Origin] = list(curves) if isinstance(curves, list | tuple) else [curves]
     if folder is not None and is_folder:
-        origins = sorted(p for p in folder.iterdir() if p.is_file() and p.name[0] != ".")
+        origins = [p for p in sorted(folder.iterdir()) if p.is_file() and p.name[0] != "."]
         if not origins:
             raise ValueError(f"{curves}: no files in this folder")
-    else:
-        origins = list(curves) if isinstance(curves, list | tuple) else [curves]
     for origin in origins:
         try:
             for sheets in by_source(open_sheets(origin, options.get("columns"))):

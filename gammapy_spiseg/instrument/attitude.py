@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -126,7 +124,7 @@ class Attitude:
     def __len__(self) -> int:
         return len(self.ijd)
 
-    def __getitem__(self, index: Any) -> Attitude:
+    def __getitem__(self, index: int | slice | np.ndarray) -> Attitude:
         return self._from_axes(np.atleast_1d(self.ijd[index]), self.axes[index].reshape(-1, 3, 3))
 
     def __repr__(self) -> str:

@@ -11,7 +11,6 @@ __all__ = [
     "N_DETECTORS",
     "POSITIONS",
     "annealing_period",
-    "detector_epoch",
     "live_detectors",
     "response_detectors",
 ]
@@ -57,11 +56,6 @@ def live_detectors(ijd: ArrayLike) -> np.ndarray:
     end = np.full(N_DETECTORS, np.inf)
     end[list(FAILURES)] = list(FAILURES.values())
     return np.atleast_1d(np.asarray(ijd, dtype=float))[:, None] < end
-
-
-def detector_epoch(ijd: ArrayLike) -> np.ndarray:
-    """How many detectors had failed by each time, 0 to 4: int, shape (N,)."""
-    return N_DETECTORS - live_detectors(ijd).sum(axis=1)
 
 
 def annealing_period(ijd: ArrayLike) -> np.ndarray:

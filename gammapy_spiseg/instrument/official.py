@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from .detectors import N_DETECTORS, N_RESPONSE_DETECTORS, response_detectors
 from .grid import Grid, interpolate, to_directions
@@ -210,7 +210,7 @@ class OfficialResponse(Response):
             )
         return notes
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Where this response was read from."""
         return {"type": self.name, "paths": list(self._paths)}
 
@@ -225,7 +225,9 @@ def _table(images: ImageSet, n_detectors: int) -> np.ndarray:
     return images.table(n_detectors).reshape(images.grid.size, n_detectors, -1)
 
 
-def _fold(matrix: Any, table: np.ndarray, ids: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _fold(
+    matrix: sparse.csr_array, table: np.ndarray, ids: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """``matrix @ table[:, ids] @ weights``, touching only the nodes in use, a few at a time."""
     used = np.flatnonzero(np.bincount(matrix.indices))
     weighted = np.empty((len(used), len(ids), weights.shape[1]))

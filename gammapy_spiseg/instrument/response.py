@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,8 @@ __all__ = ["Response"]
 
 # Numbers in one working array while projecting, whatever the length of the observation.
 CHUNK = 1_000_000
-TRUE_BIN_WIDTH = 0.03  # in ln(energy), at most
+# In ln(energy), at most. The area is taken at a bin's centre, an error of order 0.03**2 = 0.1 %.
+TRUE_BIN_WIDTH = 0.03
 
 
 class Rays(NamedTuple):
@@ -97,7 +98,7 @@ class Response(ABC):
         """
 
     @abstractmethod
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Plain values from which this response can be made again."""
 
     def check(self, ijd: ArrayLike, detectors: ArrayLike) -> None:
@@ -187,7 +188,7 @@ class Response(ABC):
         rates = total.reshape(-1, self.n_basis) @ weights
         return rates.reshape(len(total), len(detectors), weights.shape[1])
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
     def __str__(self) -> str:

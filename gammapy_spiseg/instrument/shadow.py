@@ -8,7 +8,6 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, fields
 from functools import lru_cache
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,9 +27,9 @@ PHOTOPEAK_AREA = {
     400: 9.22, 570: 7.76, 820: 6.21, 1200: 4.96, 2000: 3.54, 3000: 2.50, 5000: 1.63, 8000: 0.85,
 }
 # keV: optical depth of the boss in the central cell, relative to that at 100 keV.
-BOSS_DEPTH = {58: 1.67, 78: 1.21, 100: 1.0, 142: 0.76, 200: 0.70}
+BOSS_DEPTH: dict[float, float] = {58: 1.67, 78: 1.21, 100: 1.0, 142: 0.76, 200: 0.70}
 # keV: cm2/g, the attenuation of tungsten.
-TUNGSTEN_ATTENUATION = {
+TUNGSTEN_ATTENUATION: dict[float, float] = {
     200: 0.784, 300: 0.324, 400: 0.193, 500: 0.138, 600: 0.109, 800: 0.0807, 1000: 0.0662,
     1500: 0.0500, 2000: 0.0443, 3000: 0.0408, 4000: 0.0404, 6000: 0.0421, 8000: 0.0447,
 }
@@ -51,6 +50,7 @@ _RANGES = {
     "face": (1.0, 7.0),
 }
 # A sky template of more pixels than this is folded through a table of shadows on the grid.
+# The table costs as much as 153**2 rays: those of this many pixels in about 120 exposures.
 _MANY_PIXELS = 200
 _GRID = Grid(start=(-19.0, -19.0), step=(0.25, 0.25), shape=(153, 153))
 
@@ -164,7 +164,7 @@ class ShadowResponse(Response):
             )
         return notes
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Plain values from which this response can be made again."""
         return {"type": self.name, **asdict(self)}
 
@@ -180,6 +180,6 @@ def _table(response: ShadowResponse) -> np.ndarray:
     return response.shadows(to_directions(_GRID.offsets), 0.0, np.arange(N_DETECTORS))
 
 
-def _log_log(table: dict[Any, float], energy: np.ndarray) -> np.ndarray:
+def _log_log(table: dict[float, float], energy: np.ndarray) -> np.ndarray:
     """Power laws between a table's points, and constant beyond them."""
     return np.exp(np.interp(np.log(energy), np.log(list(table)), np.log(list(table.values()))))

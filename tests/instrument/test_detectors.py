@@ -16,7 +16,6 @@ def test_failures_in_order():
     times = ijd("2003-12-05", "2003-12-07", "2004-07-18", "2009-02-20", "2010-05-28")
     dead = [np.flatnonzero(~row).tolist() for row in detectors.live_detectors(times)]
     assert dead == [[], [2], [2, 17], [2, 5, 17], [1, 2, 5, 17]]
-    assert detectors.detector_epoch(times).tolist() == [0, 1, 2, 3, 4]
 
 
 def test_annealing_periods():

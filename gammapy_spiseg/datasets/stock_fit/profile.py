@@ -20,8 +20,8 @@ from ...core.time_bins import TimeBins
 
 __all__ = ["ChannelProfile"]
 
-# Where the predicted counts fall below this fraction of the best fit's, the statistic goes on as
-# a parabola. Cash's is not defined below zero, and a minimiser may try such steps.
+# Where the predicted counts fall below this fraction of the data's variance, the statistic goes
+# on as a parabola. Cash's is not defined below zero, and a minimiser may try such steps.
 _FLOOR = 0.1
 # A source is undetermined if profiling leaves less than this share of its information, which
 # makes its error 1e4 times larger.

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from ...data.limits import check_limit
 from ...instrument.grid import Grid
@@ -149,7 +150,7 @@ def _read_image(path: Path, energy: float) -> tuple[np.ndarray, Grid]:
     return data.transpose(2, 1, 3, 0), grid
 
 
-def _first_offset(header: Any, axis: int) -> float:
+def _first_offset(header: fits.Header, axis: int) -> float:
     pixel, size = header[f"CRPIX{axis}"], header[f"NAXIS{axis}"]
     # GammaLib and PySPI agree for a whole CRPIX. At 47.5 of 95 they would differ by half a
     # pixel, and a published picture of an image has its axis on the middle pixel, as PySPI does.
@@ -158,14 +159,16 @@ def _first_offset(header: Any, axis: int) -> float:
     return float(header[f"CRVAL{axis}"] - (pixel - 1) * header[f"CDELT{axis}"])
 
 
-def _grid(start: tuple[float, float], step: tuple[float, float], shape: Any, path: Path) -> Grid:
-    ends = np.add(start, np.multiply(step, np.subtract(shape, 1)))
-    if not (np.all(start * ends < 0) and np.abs([start, ends]).max() <= 90):
+def _grid(
+    start: tuple[float, float], step: tuple[float, float], shape: tuple[int, ...], path: Path
+) -> Grid:
+    ends: np.ndarray = np.add(start, np.multiply(step, np.subtract(shape, 1)))
+    if not (np.all(ends * start < 0) and np.abs([*start, *ends]).max() <= 90):
         raise ValueError(
             f"{path}: its grid, from {start[0]:g} to {ends[0]:g} deg along Y and {start[1]:g} to "
             f"{ends[1]:g} deg along Z, is not a field of view around the axis"
         )
-    return Grid(start, step, tuple(shape))
+    return Grid(start, step, (shape[0], shape[1]))
 
 
 def _rising(energies: np.ndarray, path: Path) -> tuple[float, ...]:

@@ -27,7 +27,7 @@ __all__ = ["default_spectrum", "find_source", "point_source", "read_catalog"]
 log = logging.getLogger(__name__)
 
 _DNDE = u.Unit("cm-2 s-1 keV-1")
-_SAME_POSITION = 0.05 * u.deg
+_SAME_POSITION = 0.05 * u.deg  # rows of one name within 3 arcmin are one source, listed twice
 
 
 def read_catalog(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -39,7 +38,7 @@ class Curve:
         Those whose name starts with "flux" are in photons/cm2/s.
     """
 
-    keywords: dict[str, Any]
+    keywords: dict[str, object]
     time_min: np.ndarray
     time_max: np.ndarray
     livetime: np.ndarray
@@ -48,7 +47,7 @@ class Curve:
     columns: dict[str, np.ndarray]
 
 
-def time_keywords(unit: str = "s", mjdref: int = MJDREF) -> dict[str, Any]:
+def time_keywords(unit: str = "s", mjdref: int = MJDREF) -> dict[str, object]:
     """The keywords that define a time column in TT."""
     return {
         "MJDREFI": mjdref,
@@ -59,7 +58,7 @@ def time_keywords(unit: str = "s", mjdref: int = MJDREF) -> dict[str, Any]:
     }
 
 
-def update_header(header: fits.Header, keywords: Mapping[str, Any]) -> None:
+def update_header(header: fits.Header, keywords: Mapping[str, object]) -> None:
     """Add ``keywords``, with any text made fit for FITS."""
     header["LONGSTRN"] = ("OGIP 1.0", "long strings continue on the next card")
     for key, value in keywords.items():
@@ -80,7 +79,7 @@ def gti_hdu(gti: np.ndarray) -> fits.BinTableHDU:
 def write_hdus(
     hdus: list[fits.BinTableHDU | fits.ImageHDU],
     path: str | os.PathLike[str],
-    keywords: Mapping[str, Any],
+    keywords: Mapping[str, object],
     overwrite: bool,
 ) -> None:
     """Write extensions, whole or not at all, after a primary header that holds ``keywords``."""

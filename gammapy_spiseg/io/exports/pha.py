@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -19,7 +19,7 @@ from .curve import gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["Spectrum", "write_pha"]
 
-# In any channel, so that Poisson errors are as good as Gaussian.
+# On plus off counts in any channel: Poisson's skewness, 1 / sqrt(counts), is then at most 0.05.
 _FEWEST_COUNTS = 400
 
 
@@ -41,7 +41,7 @@ class Spectrum:
         In IJD.
     """
 
-    keywords: dict[str, Any]
+    keywords: dict[str, object]
     counts: np.ndarray
     error: np.ndarray
     area: np.ndarray
@@ -91,7 +91,7 @@ def _as_poisson(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def _hdu(
-    name: str, columns: list[fits.Column], spectrum: Spectrum, keywords: dict[str, Any]
+    name: str, columns: list[fits.Column], spectrum: Spectrum, keywords: Mapping[str, object]
 ) -> fits.BinTableHDU:
     hdu = fits.BinTableHDU.from_columns(columns, name=name)
     stamp_version(hdu.header)
@@ -107,7 +107,7 @@ def _channels(spectrum: Spectrum) -> tuple[fits.Column, dict[str, int]]:
 
 
 def _counts_hdu(
-    spectrum: Spectrum, counts: np.ndarray, keywords: dict[str, Any]
+    spectrum: Spectrum, counts: np.ndarray, keywords: Mapping[str, object]
 ) -> fits.BinTableHDU:
     channel, limits = _channels(spectrum)
     columns = [
@@ -131,7 +131,9 @@ def _counts_hdu(
         "TSTART": spectrum.gti[0, 0] * DAY,
         "TSTOP": spectrum.gti[-1, 1] * DAY,
     }
-    return _hdu("SPECTRUM", columns, spectrum, limits | standard | time_keywords() | keywords)
+    return _hdu(
+        "SPECTRUM", columns, spectrum, {**limits, **standard, **time_keywords(), **keywords}
+    )
 
 
 def _energy_columns(edges: np.ndarray, low: str, high: str) -> list[fits.Column]:

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, cast
 
 import numpy as np
 from astropy.io import fits
@@ -198,7 +198,7 @@ def _data_size(sizes: dict[str, int], path: object) -> int:
     return abs(sizes["BITPIX"]) // 8 * groups * (heap + math.prod(shape)) if shape else 0
 
 
-def stamp_version(header: fits.Header | MutableMapping[str, Any]) -> None:
+def stamp_version(header: fits.Header | MutableMapping[str, object]) -> None:
     """Put our format version in a FITS header, or in the mapping of a YAML, JSON or ECSV file."""
     if isinstance(header, fits.Header):
         header["SPISEGV"] = (FORMAT_VERSION, "gammapy_spiseg format version")
@@ -206,7 +206,7 @@ def stamp_version(header: fits.Header | MutableMapping[str, Any]) -> None:
         header["spiseg_version"] = FORMAT_VERSION
 
 
-def check_version(header: fits.Header | Mapping[str, Any], where: object) -> None:
+def check_version(header: fits.Header | Mapping[str, object], where: object) -> None:
     """Refuse a file, named ``where``, that we did not write or whose format is newer than ours."""
     version = header.get("SPISEGV", header.get("spiseg_version"))
     if not isinstance(version, int):

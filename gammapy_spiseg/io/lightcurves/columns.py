@@ -5,16 +5,28 @@ from __future__ import annotations
 import itertools
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
 
+from ...data.energy import to_kev
 from .sheet import Sheet, column_key
 
-__all__ = ["Band", "choose_band", "find_bands", "find_roles", "kind_of_name", "listed"]
+__all__ = [
+    "Band",
+    "BandChoice",
+    "choose_band",
+    "find_bands",
+    "find_roles",
+    "kind_of_name",
+    "listed",
+]
+
+# A band as users name it: by its label, its index or its two edges. None is the default band.
+BandChoice: TypeAlias = str | int | Sequence[float] | u.Quantity | None
 
 ROLES = (
     *("time", "time_min", "time_max", "width", "half_width"),
@@ -215,7 +227,7 @@ def _sheet_band(sheet: Sheet) -> str | None:
     return sheet.word("BAND") or next(iter(_energy_labels(sheet)), stated)
 
 
-def choose_band(bands: list[Band], wanted: Any) -> list[Band]:
+def choose_band(bands: list[Band], wanted: BandChoice) -> list[Band]:
     """The band that the user asked for, else the total, else the first, from each sheet."""
     labels = list(dict.fromkeys(band.label for band in bands))
     if wanted is None:
@@ -229,7 +241,7 @@ def choose_band(bands: list[Band], wanted: Any) -> list[Band]:
     return [band for band in bands if band.label == found[0]]
 
 
-def _is_band(label: str, wanted: Any) -> bool:
+def _is_band(label: str, wanted: BandChoice) -> bool:
     if isinstance(wanted, str) and column_key(wanted) == column_key(label) and "[" not in label:
         return True
     own = _kev(label)
@@ -237,7 +249,7 @@ def _is_band(label: str, wanted: Any) -> bool:
         asked = _kev(wanted)
     else:
         try:
-            asked = np.array([u.Quantity(edge, u.keV).value for edge in wanted])
+            asked = np.array([to_kev(edge) for edge in wanted])  # type: ignore[union-attr]
         except (TypeError, ValueError):
             return False
     if own is None or asked is None or asked.shape != (2,):
@@ -249,9 +261,7 @@ def _kev(label: str) -> np.ndarray | None:
     if not (edges := _RANGE.search(label)):
         return None
     unit = re.search(r"[MGT]eV", label)
-    return np.array([float(edges[1]), float(edges[2])]) * u.Unit(unit[0] if unit else "keV").to(
-        "keV"
-    )
+    return to_kev(u.Quantity([float(edges[1]), float(edges[2])], unit[0] if unit else "keV"))
 
 
 def listed(names: list[str]) -> str:

@@ -6,7 +6,6 @@ import logging
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -14,10 +13,11 @@ from astropy.table import Table
 from astropy.time import Time, TimeDelta
 
 from ...data.names import match_name, name_key
+from ...data.times import DAY
 from .cleaning import Rows, clean
-from .columns import Band, choose_band, find_bands, find_roles, listed
+from .columns import Band, BandChoice, choose_band, find_bands, find_roles, listed
 from .sheet import Sheet
-from .sources import open_sheets
+from .sources import Origin, open_sheets
 from .times import TimeOptions, bin_edges
 
 __all__ = ["by_source", "of_source", "read_lightcurve", "read_sheets"]
@@ -26,14 +26,15 @@ log = logging.getLogger(__name__)
 
 # BAT has days with a rate near zero, errors a hundredth of the usual, and no flag.
 _BAT_MIN_ERROR = 0.05
+# The usual cuts on the dwells of RXTE/ASM.
 _ASM_MAX_CHI2, _ASM_MAX_CHI2_SCO_X1, _ASM_MIN_SECONDS = 1.5, 8.0, 30
 
 
 def read_lightcurve(
-    path: Any,
+    path: Origin,
     *,
     source: str | None = None,
-    band: Any = None,
+    band: BandChoice = None,
     columns: Mapping[str, str | int] | None = None,
     time_format: str | None = None,
     time_scale: str | None = None,
@@ -129,7 +130,7 @@ def of_source(groups: list[list[Sheet]], source: str | None) -> list[Sheet]:
 def read_sheets(
     sheets: list[Sheet],
     *,
-    band: Any = None,
+    band: BandChoice = None,
     columns: Mapping[str, str | int] | None = None,
     time_format: str | None = None,
     time_scale: str | None = None,
@@ -176,7 +177,7 @@ def read_sheets(
     return _table(cleaned, first, dropped, notes)
 
 
-def _days(width: Any) -> float | None:
+def _days(width: u.Quantity | TimeDelta | float | None) -> float | None:
     if width is None or isinstance(width, TimeDelta):
         return width and float(width.to_value("d"))
     try:
@@ -202,7 +203,7 @@ def _rows(band: Band, roles: Mapping[str, int], options: TimeOptions) -> Rows:
         scale = band.take(sheet.numbers(reference))
         rate, error = rate * scale, error * scale
     elif sheet.keys[band.rate] == "counts" and _is_ogip_counts(sheet):
-        seconds = np.where(stop > start, stop - start, np.nan) * 86400
+        seconds = np.where(stop > start, stop - start, np.nan) * DAY
         rate, error = rate / seconds, error / seconds
     return Rows(start, stop, rate, error, _faults(band, roles, rate, error, stop - start))
 
@@ -266,7 +267,7 @@ def _faults(
         is_sco_x1 = name_key(sheet.source or "") == "scox1"
         limit = _ASM_MAX_CHI2_SCO_X1 if is_sco_x1 else _ASM_MAX_CHI2
         faults[f"a reduced chi2 above {limit:g}"] = band.take(sheet.numbers(column)) > limit
-        faults[f"under {_ASM_MIN_SECONDS} s of exposure"] = days * 86400 < _ASM_MIN_SECONDS
+        faults[f"under {_ASM_MIN_SECONDS} s of exposure"] = days * DAY < _ASM_MIN_SECONDS
     return faults
 
 

@@ -47,7 +47,7 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def from_table(cls, table: Table, where: str, keywords: Any = None) -> Sheet:
+    def from_table(cls, table: Table, where: str, keywords: dict | None = None) -> Sheet:
         """Wrap an astropy table; ``keywords`` adds to its ``meta``."""
         merged = {str(k).upper(): v for k, v in {**(keywords or {}), **table.meta}.items()}
         units = [str(getattr(column, "unit", None) or "") for column in table.itercols()]

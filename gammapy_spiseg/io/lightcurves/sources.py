@@ -7,7 +7,7 @@ import functools
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from astropy.io import fits
@@ -22,13 +22,18 @@ from .columns import find_roles, kind_of_name, listed
 from .sheet import Sheet
 from .textfile import text_sheet
 
-__all__ = ["open_sheets"]
+if TYPE_CHECKING:
+    from gammapy.estimators import FluxPoints
+
+__all__ = ["Origin", "open_sheets"]
+
+Origin: TypeAlias = "str | os.PathLike[str] | Table | FluxPoints"
 
 _SWIFT_EPOCH = 51910 + 7.4287037e-4  # MJD (TT)
 _TJD_ZERO = 40000.0
 
 
-def open_sheets(origin: Any, columns: Mapping[str, str | int] | None) -> list[Sheet]:
+def open_sheets(origin: Origin, columns: Mapping[str, str | int] | None) -> list[Sheet]:
     """The sheets of a file, a table, a time series or flux points."""
     if isinstance(origin, str | os.PathLike):
         where = os.fspath(origin)
@@ -53,7 +58,7 @@ def open_sheets(origin: Any, columns: Mapping[str, str | int] | None) -> list[Sh
     return [part for sheet in sheets for part in _split(sheet, find_roles(sheet, columns))]
 
 
-def _flux_points_sheet(points: Any) -> Sheet:
+def _flux_points_sheet(points: FluxPoints) -> Sheet:
     if "time" not in points.geom.axes.names:
         raise ValueError("these flux points have no time axis, so they are not a light curve")
     # Their own to_table takes 14 ms a row.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import re
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -92,7 +91,7 @@ def _sheet(table: TextTable, remarks: list[str] | None = None) -> Sheet:
     ):
         width -= 1
     names = [f"col{i + 1}" for i in range(width)]
-    keywords: dict[str, Any] = {}
+    keywords: dict[str, str] = {}
     for remark in (remarks or table.comments)[:500]:
         words = _SEPARATORS.sub(" ", remark[:300]).strip()
         if table.separator != ",":

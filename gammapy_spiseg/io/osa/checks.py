@@ -25,7 +25,7 @@ __all__ = [
 
 # First number of each class of events: singles, pairs, triples, three pulse-shape classes.
 _EVENT_CLASSES = (0, 19, 61, 85, 104, 123)
-# No count where this many are due means a detector that was off, never chance.
+# No count where this many are due means a detector that was off: the chance is exp(-50).
 _TOO_MANY_TO_MISS = 50.0
 _RATE_UNIT = re.compile(r"/\s*s|s(ec)?\W*-1|hz", re.IGNORECASE)
 
@@ -196,6 +196,8 @@ def counts_follow_livetime(
     both = good[1:] & good[:-1] & (np.diff(tstart[order]) < 1)[:, None]
     before, after = (np.where(both, part, 0).sum(axis=1) for part in (total[:-1], total[1:]))
     was, now = (np.where(both, part, 0).sum(axis=1) for part in (livetime[:-1], livetime[1:]))
+    # With 2000 counts and a change of 20 %, the slope's error is sqrt(2 / 2000) / ln(1.25) = 0.14,
+    # so over 90 % of true slopes lie within 0.25 of 1. Unrelated counts give slopes near 0.
     telling = (np.minimum(before, after) > 2000) & (np.abs(now - was) > 0.2 * np.maximum(now, was))
     slope = np.log(after[telling] / before[telling]) / np.log(now[telling] / was[telling])
     if slope.size >= 4 and np.mean(np.abs(slope - 1) < 0.25) < 0.35:
