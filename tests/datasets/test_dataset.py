@@ -9,7 +9,7 @@ import pytest
 from gammapy.datasets import Datasets
 from gammapy.maps import RegionGeom
 from helpers.calibration import write_pyspi_folder
-from helpers.spi_fields import CENTRE, field, plain_counts, simulate, source
+from helpers.spi_fields import CENTRE, assert_fits, field, plain_counts, simulate, source
 
 from gammapy_spiseg import SPIBackground, SPIDataset
 from gammapy_spiseg.instrument.attitude import unit_vector
@@ -164,7 +164,7 @@ def test_fake_simulates_the_models_over_the_fitted_rest():
     assert (dataset.counts.data == same.counts.data).all()
     after = dataset.counts.data.sum() - dataset.npred_signal().data.sum()
     assert after == pytest.approx(before, rel=2e-3)
-    assert dataset.stat_sum() < 1.1 * dataset.counts.data.size
+    assert_fits(dataset, dataset.stat_sum())
 
 
 @pytest.mark.parametrize("bins", ["sometimes", -1 * u.h, 3 * u.keV, [object()]])
@@ -174,10 +174,11 @@ def test_bad_time_bins_name_the_source(bins):
 
 
 def test_plots_show_the_residuals():
-    dataset = field()
+    dataset = field(poisson=False)
     dataset.models = [source("target", amplitude=1e-4)]
     points = dataset.plot_residuals_spectral(plt.subplots()[1]).lines[0].get_ydata()
-    assert points == pytest.approx([1, 1, 1], abs=0.4)
+    assert points == pytest.approx([1, 1, 1], abs=0.01)
+    dataset = field()
     dataset.models = [source("target")]
     image = dataset.plot_residuals(plt.subplots()[1]).images[0].get_array()
     assert image.shape == (19, 30)

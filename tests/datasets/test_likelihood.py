@@ -13,6 +13,7 @@ from gammapy.modeling.models import ExpDecayTemporalModel, FoVBackgroundModel, S
 from helpers.spi_fields import (
     AMPLITUDE,
     INDEX,
+    assert_fits,
     dense_profile,
     field,
     plain_counts,
@@ -74,12 +75,12 @@ def test_errors_are_right_and_include_the_neighbour():
     dataset = simulate(truth, 25, energy_edges=(25, 50), poisson=False)
     dataset.models, dataset.neighbours = truth[:1], truth[1:]
     expected, rng, results = dataset.counts.data, np.random.default_rng(1), []
-    for _ in range(100):
+    for _ in range(400):
         dataset.counts = rng.poisson(expected)
         results.append(dataset._likelihood().excess()[0])
     excess, error = np.transpose(results)
-    assert abs(np.mean(excess / error)) < 0.3
-    assert np.std(excess / error) == pytest.approx(1, abs=0.2)
+    assert abs(np.mean(excess / error)) < 0.15  # three times its own error
+    assert np.std(excess / error) == pytest.approx(1, abs=0.1)
     dataset.neighbours = []
     assert error.mean() > 3 * dataset._likelihood().excess()[0, 1]
 
@@ -275,7 +276,7 @@ def test_temporal_models_are_fitted_and_give_a_neighbour_its_shape():
     result = Fit().run(dataset)
     assert decay.value == pytest.approx(0.4, abs=3 * decay.error)
     assert decay.error < 0.05
-    assert result.total_stat < 1.1 * dataset.counts.data.size
+    assert_fits(dataset, result.total_stat)
 
 
 def test_too_many_free_sources_are_refused_at_once():

@@ -41,7 +41,8 @@ def test_real_crab_from_a_catalogue_with_one_source_freed(crab_data):
     result = Fit().run(crab_data)
     assert result.success
     assert_is_the_crab(spectrum)
-    assert result.total_stat < 1.1 * crab_data.mask.data.sum()
+    assert spectrum.index.value == pytest.approx(2.18, abs=0.01)  # as in the manual
+    assert 0.95 < result.total_stat / crab_data.mask.data.sum() < 1.1
 
 
 def test_real_crab_from_hard_x_rays_to_tev(crab_data, shared_data):

@@ -87,7 +87,7 @@ def test_counts_are_poisson_and_follow_the_seed():
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
     pulls = (first - mean) / np.sqrt(mean)
-    assert (pulls.mean(), pulls.std()) == pytest.approx((0, 1), abs=0.1)
+    assert (pulls.mean(), pulls.std()) == pytest.approx((0, 1), abs=2.5 / pulls.size**0.5)
 
 
 def test_detectors_die_on_their_dates():

@@ -56,13 +56,17 @@ def test_flat_data_and_one_row_are_one_block(rate, options):
 @pytest.mark.parametrize("options", [{}, {"error_scale": 1}, {"seed": 99}])
 def test_recipe_seldom_splits_a_steady_source(options):
     curves = [make_curve(np.random.default_rng(seed).normal(size=200)) for seed in range(60)]
-    assert sum(len(find_blocks(curve, **options).table) > 1 for curve in curves) <= 4
+    found = [find_blocks(curve, **options) for curve in curves]
+    assert sum(len(blocks.table) > 1 for blocks in found) <= 4
+    # So few curves cannot tell 1 % from 5 %, but the penalty can.
+    usual = np.median([blocks.penalty for blocks in found])
+    assert usual == find_blocks(curves[0], false_alarm=0.01).penalty
 
 
 def test_false_alarm_rate_is_as_stated():
     rng = np.random.default_rng(0)
     found = [find_blocks(make_curve(rng.normal(size=100)), false_alarm=0.2) for _ in range(300)]
-    assert np.mean([len(blocks.table) > 1 for blocks in found]) == pytest.approx(0.2, abs=0.07)
+    assert np.mean([len(blocks.table) > 1 for blocks in found]) == pytest.approx(0.2, abs=0.05)
     assert found[0].false_alarm == pytest.approx(0.2, rel=0.02)
     assert "split it 20 % of the time" in str(found[0])
 

@@ -83,3 +83,10 @@ def dense_profile(dataset, signal, free):
         y, mu = counts[used], npred[used]
         total += 2 * np.sum(mu - y + xlogy(y, y / mu))
     return total
+
+
+def assert_fits(dataset, stat):
+    """Within 3 sigma of the data less a background level for each exposure and a pattern."""
+    n_exposures, n_detectors, n_channels = dataset.data_shape[:3]
+    dof = (n_exposures - 1) * (n_detectors - 1) * n_channels
+    assert abs(stat - dof) < 3 * np.sqrt(2 * dof)
