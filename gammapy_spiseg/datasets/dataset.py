@@ -42,7 +42,7 @@ from .background import SPIBackground, background_notes, bind
 from .bands import Band, nearest_edges
 from .evaluator import Column, Evaluator
 from .exposures import Exposures
-from .field_model import FITTED, PROFILED, FieldModel, Models, sky_models
+from .field_model import FITTED, PROFILED, FieldModel, GivenModels, sky_models
 from .maps import make_geom, make_gti, to_array
 from .stock_fit.cache import FitCache
 from .stock_fit.likelihood import FieldLikelihood
@@ -87,8 +87,8 @@ class SPIDataset(Dataset):
         observation: Observation,
         *,
         response: Response | PathLike | None = None,
-        models: Models = None,
-        neighbours: Models = None,
+        models: GivenModels = None,
+        neighbours: GivenModels = None,
         background: SPIBackground | None = None,
         name: str | None = None,
         mask_fit: Map | ArrayLike | None = None,
@@ -232,7 +232,7 @@ class SPIDataset(Dataset):
         return self._field.models
 
     @models.setter
-    def models(self, models: Models) -> None:
+    def models(self, models: GivenModels) -> None:
         self._field = replace(self._field, models=sky_models(models, self._field.names))
         self._fit = self._fit.restarted(self._field)
 
@@ -270,7 +270,7 @@ class SPIDataset(Dataset):
         return self._field.neighbours
 
     @neighbours.setter
-    def neighbours(self, models: Models) -> None:
+    def neighbours(self, models: GivenModels) -> None:
         self._field = replace(self._field, neighbours=sky_models(models))
 
     @property

@@ -14,9 +14,17 @@ from ..data.names import name_key
 from .background import SPIBackground
 from .sky_cells import point_direction
 
-__all__ = ["FITTED", "PROFILED", "SAME_POSITION", "FieldModel", "Models", "cosines", "sky_models"]
+__all__ = [
+    "FITTED",
+    "PROFILED",
+    "SAME_POSITION",
+    "FieldModel",
+    "GivenModels",
+    "cosines",
+    "sky_models",
+]
 
-Models: TypeAlias = ModelBase | Iterable[ModelBase] | None
+GivenModels: TypeAlias = ModelBase | Iterable[ModelBase] | None
 
 FITTED, PROFILED = "fitted", "profiled"
 # The cosine of 0.1 deg: far below SPI's 2.5 deg resolution, and above the differences between
@@ -83,7 +91,9 @@ def _merged(parts: Sequence[DatasetModels | None]) -> DatasetModels | None:
     return sky_models(merged.values()) if given else None
 
 
-def sky_models(models: Models, dataset_names: Sequence[str] | None = None) -> DatasetModels | None:
+def sky_models(
+    models: GivenModels, dataset_names: Sequence[str] | None = None
+) -> DatasetModels | None:
     """The given models, or those among them that apply to one of these datasets."""
     if models is None:
         return None

@@ -246,16 +246,10 @@ def _source_counts(
         if source.name in curves:
             flux = u.Quantity(curves[source.name], "cm-2 s-1").value
             flux = _shaped(flux, (len(observation),), f"the flux of {source.name!r}")
-            rows, counts = _counts_per_flux(evaluator, source)
-            total[rows] += counts * flux[rows, None, None]
+            for channel, used in enumerate(np.eye(total.shape[2], dtype=bool)):
+                rows, counts = evaluator.band_counts(source, observation.energy_edges, used)
+                total[rows, :, channel] += counts * flux[rows, None]
         else:
             rows, counts = evaluator.counts(source)
             total[rows] += counts
     return total
-
-
-def _counts_per_flux(evaluator: Evaluator, source: SkyModel) -> tuple[np.ndarray, np.ndarray]:
-    """Counts (n, D, channel) for one photon/cm2/s over all the channels."""
-    edges = evaluator.observation.energy_edges
-    parts = [evaluator.band_counts(source, edges, used) for used in np.eye(edges.size - 1) > 0]
-    return parts[0][0], np.stack([counts for _, counts in parts], axis=2)

@@ -184,7 +184,7 @@ def find_blocks(
     if penalty is not None and false_alarm is not None:
         raise ValueError("give a penalty or a false-alarm probability, not both")
     if false_alarm is not None:
-        penalty = false_alarm_penalty(len(rate), false_alarm)
+        penalty = float(false_alarm_penalty(len(rate), false_alarm))
     if error_scale is None:
         is_spi = str(curve.meta.get("instrument")).upper().endswith("SPI")
         error_scale = _PAPER_SCALE if penalty is None and not is_spi else 1.0
@@ -192,7 +192,8 @@ def find_blocks(
 
     notes = []
     if penalty is None:
-        penalty = _recipe_penalty(series) or false_alarm_penalty(len(rate), _STEADY_FALSE_ALARM)
+        steady = float(false_alarm_penalty(len(rate), _STEADY_FALSE_ALARM))
+        penalty = _recipe_penalty(series) or steady
         if penalty == _LOWEST_PENALTY:
             notes.append("no penalty brings the reduced chi2 to 1; took the lowest")
     penalty = float(resolve_penalties(penalty, 1, len(rate), 1)[0])

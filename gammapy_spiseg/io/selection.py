@@ -23,7 +23,7 @@ def read_selection(options: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(value, Iterator):
             read[option] = list(value)
         elif option in ("include", "exclude") and _is_file(value):
-            read[option] = re.sub("#.*", "", read_text(value))
+            read[option] = re.sub("#.*", "", read_text(value)).splitlines()
     check_selection(**read)
     return read
 
