@@ -409,10 +409,11 @@ def test_a_bad_exposure_is_listed_and_can_be_dropped():
 def test_bootstrap_errors(dataset):
     field = Estimator(bootstrap=30, effort=0).run_field(dataset)
     bins = field.bins("Flare X-1")
-    # These steps are sure, so both errors agree: to 1 / sqrt(2 * 30) = 13 % in each of three bins.
+    # The choice of bins adds to the errors: 300 samples give 1.15, 1.30 and 1.08 times flux_err.
+    # 30 samples are good to 13 %.
     ratio = bins["flux_err_bootstrap"] / bins["flux_err"]
-    assert_allclose(ratio, 1, atol=0.35)
-    assert ratio.mean() == pytest.approx(1, abs=0.2)
+    assert_allclose(ratio, [1.15, 1.30, 1.08], rtol=0.3)
+    assert 1 < ratio.mean() < 1.4
     assert not np.allclose(bins["flux_err_bootstrap"], bins["flux_err"], rtol=1e-3)
 
 

@@ -14,12 +14,12 @@ pytestmark = pytest.mark.usefixtures("no_report")
 
 @pytest.fixture
 def settings(inputs):
-    return {"observation": inputs.group, "catalog": inputs.catalog, "energy": [25, 50]}
+    return {"observation": inputs.group, "catalog": inputs.catalog, "energy": [25, 80]}
 
 
 def test_python_writes_what_the_command_writes(inputs, settings):
     field = run_analysis(settings | {"source": "flarer"}, "python")
-    spiseg(*inputs.run, "--energy", 25, 50, "--source", "flarer", "--out", "command")
+    spiseg(*inputs.run, "--energy", 25, 80, "--source", "flarer", "--out", "command")
     assert field.bins("Flarer")["first"].tolist() == [0, 20, 30]
     assert Path("python/summary.ecsv").read_text() == Path("command/summary.ecsv").read_text()
     assert Table.read("python/summary.ecsv")["flux"].tolist() == [field.summary()["flux"][0]]
