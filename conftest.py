@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parent
 SHARED = ROOT.parent / "shared"
 # Quick files from every layer. They are named, not marked, as collecting the rest takes long.
 QUICK = """
-    core/linear/test_solver.py core/search/test_partition.py core/inference/test_diagnostics.py
+    core/linear/test_solver.py core/counts/test_pruning.py core/inference/test_diagnostics.py
     instrument/test_attitude.py data_model/test_selection.py io/test_osa.py
     external/test_matching.py datasets/test_storage.py estimators/test_binning.py
     report/test_external.py workflow/test_output.py workflow/test_run_analysis.py cli/test_main.py
