@@ -246,7 +246,7 @@ def _source_counts(
         if source.name in curves:
             flux = u.Quantity(curves[source.name], "cm-2 s-1").value
             flux = _shaped(flux, (len(observation),), f"the flux of {source.name!r}")
-            for channel, used in enumerate(np.eye(total.shape[2], dtype=bool)):
+            for channel, used in enumerate(np.eye(observation.energy_edges.size - 1) > 0):
                 rows, counts = evaluator.band_counts(source, observation.energy_edges, used)
                 total[rows, :, channel] += counts * flux[rows, None]
         else:
