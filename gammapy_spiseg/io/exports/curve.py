@@ -38,7 +38,7 @@ class Curve:
         Those whose name starts with "flux" are in photons/cm2/s.
     """
 
-    keywords: dict[str, object]
+    keywords: Mapping[str, object]
     time_min: np.ndarray
     time_max: np.ndarray
     livetime: np.ndarray

@@ -41,7 +41,7 @@ class Spectrum:
         In IJD.
     """
 
-    keywords: dict[str, object]
+    keywords: Mapping[str, object]
     counts: np.ndarray
     error: np.ndarray
     area: np.ndarray
