@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ..workflow.messages import printable
-from ..workflow.values import reader_columns
+from ..workflow.values import number_or_text, reader_columns
 
 _READING = ("source", "band", "columns", "time_format", "time_scale", "bin_width", "min_error")
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -25,13 +25,6 @@ def _columns(_context: object, _option: object, pairs: tuple[str, ...]) -> dict[
     return reader_columns(roles) or None
 
 
-def _number_or_name(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 @click.command(short_help="Cut any instrument's light curve into blocks.")
 @click.argument("lightcurve", type=click.Path(path_type=Path))
 @click.option(
@@ -43,7 +36,7 @@ def _number_or_name(text: str) -> float | str:
 @click.option("--overwrite", is_flag=True, help="Replace an existing table and plot.")
 @click.option(
     "--penalty",
-    type=_number_or_name,
+    type=number_or_text,
     metavar="X|bic|aic|hq",
     help="Price of a block in chi2. [default: what brings the reduced chi2 to 1]",
 )

@@ -95,8 +95,14 @@ class BandTables:
         """The result of the group's ``i``-th band, whose edges are ``energy`` (keV)."""
         fit = self.group.fits[i]
         bins = self._layout(fit)
-        index = self._fitted_bins(bins, fit)
-        rows = self._bin_table(bins, index, i)
+        entries = bins.entry_exposure, self.components[bins.entry_component]
+        # Each bin's number in the fit, or -1 where this band has no data in it.
+        numbers = np.where(fit.seen[entries], fit.solution.index[entries], -1)
+        index = bins.reduce(np.maximum, numbers)
+        # Each bin's least angle from the axis; zero for what has no one position.
+        assert fit.model.off_axis is not None
+        offset = bins.reduce(np.minimum, np.pad(fit.model.off_axis, ((0, 0), (0, 1)))[entries])
+        rows = self._bin_table(bins, index, offset.astype(float), i)
         return BandResult(
             energy_min=energy[0] * u.keV,
             energy_max=energy[1] * u.keV,
@@ -128,19 +134,9 @@ class BandTables:
         seen[:, -1], starts[:, -1] = fit.seen[:, -1], fit.starts[:, -1]
         return BinExposures(TimeBins(starts[:, self.components]), seen[:, self.components])
 
-    def _fitted_bins(self, bins: BinExposures, fit: CountsFit) -> np.ndarray:
-        """Each bin's number in the fit, or -1 where this band has no data in it."""
-        entries = bins.entry_exposure, self.components[bins.entry_component]
-        return bins.reduce(np.maximum, np.where(fit.seen[entries], fit.solution.index[entries], -1))
-
-    def _offsets(self, bins: BinExposures, fit: CountsFit) -> np.ndarray:
-        """Each bin's least angle from the axis; zero for what has no one position."""
-        assert fit.model.off_axis is not None
-        angles = np.pad(fit.model.off_axis, ((0, 0), (0, 1)))
-        entries = bins.entry_exposure, self.components[bins.entry_component]
-        return bins.reduce(np.minimum, angles[entries]).astype(float)
-
-    def _bin_table(self, bins: BinExposures, index: np.ndarray, i: int) -> Table:
+    def _bin_table(
+        self, bins: BinExposures, index: np.ndarray, offset: np.ndarray, i: int
+    ) -> Table:
         fit, pointings = self.group.fits[i], self.observation.pointings
 
         def by_bin(values: np.ndarray, missing: float = np.nan) -> np.ndarray:
@@ -157,7 +153,7 @@ class BandTables:
                 "last": bins.last,
                 "n_exposures": bins.n_exposures,
                 "livetime": bins.reduce(np.add, livetime[bins.entry_exposure]),
-                "offset": self._offsets(bins, fit),
+                "offset": offset,
                 **_fluxes(by_bin(fit.flux), by_bin(fit.error_stat), by_bin(fit.error_sys)),
             }
         )
@@ -174,7 +170,7 @@ class BandTables:
         table["flags"] = join_flags(
             undetermined=np.isnan(flux),
             confused=neighbour >= 0,
-            edge=table["offset"].data > self.edge,
+            edge=offset > self.edge,
             poor_fit=by_bin(misfit.poor, False),
             outside=self.group.plan.outside[bins.first, self.components[bins.component]],
         )

@@ -68,7 +68,8 @@ def _named(value: object) -> Mapping[str, object]:
     return found
 
 
-def _number_or_text(value: object) -> float | str:
+def number_or_text(value: object) -> float | str:
+    """A number if the value can be read as one, else its text."""
     if isinstance(value, datetime.date):  # YAML makes these of ISO dates
         return value.isoformat().removesuffix("+00:00")
     if isinstance(value, bool) or not isinstance(value, int | float | str):
@@ -86,8 +87,8 @@ def _rule(value: object, info: ValidationInfo) -> float | str | Path | list[list
     if isinstance(value, str) and ".." in value:
         value = [interval.split("..") for interval in value.split(",")]
     if isinstance(value, list | tuple):
-        return [[_number_or_text(time) for time in _listed(pair)] for pair in _pairs(value)]
-    return _number_or_text(value)
+        return [[number_or_text(time) for time in _listed(pair)] for pair in _pairs(value)]
+    return number_or_text(value)
 
 
 def _curves(value: object, info: ValidationInfo) -> dict[str, Path] | list[Path]:
@@ -125,7 +126,7 @@ Text = Annotated[str, BeforeValidator(_joined)]
 Bands = Annotated[list[tuple[PositiveFloat, PositiveFloat]], BeforeValidator(_pairs)]
 PerSource = Annotated[dict[str, T], BeforeValidator(_by_name)]
 Named = Annotated[dict[str, T], BeforeValidator(_named)]
-Scalar = Annotated[float | str, PlainValidator(_number_or_text)]
+Scalar = Annotated[float | str, PlainValidator(number_or_text)]
 Rule = Annotated[float | str | Path | list[list[float | str]], PlainValidator(_rule)]
 Curves = Annotated[dict[str, Path] | list[Path], PlainValidator(_curves)]
 ResponseName = Annotated[str | Path, PlainValidator(_response)]

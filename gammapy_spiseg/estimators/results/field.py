@@ -336,9 +336,8 @@ class FieldResult(storage.FieldRecord):
     def _keywords(self, j: int) -> dict[str, str | float]:
         source = self.sources[j]
         keywords: dict[str, str | float] = {"TELESCOP": "INTEGRAL", "INSTRUME": "SPI"}
-        keywords.update(
-            OBJECT=self.names[j], RESPONSE=self.response, SPECTRUM=str(source["spectrum"])
-        )
+        keywords.update(OBJECT=self.names[j], RESPONSE=self.response)
+        keywords["SPECTRUM"] = str(source["spectrum"])
         if np.isfinite(source["ra"]):
             keywords.update(RA_OBJ=float(source["ra"]), DEC_OBJ=float(source["dec"]))
         return {**keywords, "METHOD": self.settings["method"], "STOPPED": self.interrupted}
