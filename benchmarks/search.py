@@ -1,6 +1,6 @@
 """Cost, time and accuracy of the joint search on simulated fields.
 
-python benchmarks/search.py [--seed N] [--scaling | --defaults | --from-truth] [FIELD ...]
+python benchmarks/search.py [--seed N] [--scaling|--defaults|--from-truth|--choices] [FIELD ...]
 """
 
 import argparse
@@ -87,6 +87,32 @@ def defaults(names, seed):
             )
 
 
+# Other values for the constants of the joint search.
+CHOICES = {
+    "no raised penalty": {"_FACTORS": ()},
+    "background at full price": {"_FREE_BACKGROUND": 1.0},
+    "no rebuilds": {"_TRIALS": 0.0},
+    "3.5 rebuilds": {"_TRIALS": 3.5},
+    "56 rebuilds": {"_TRIALS": 56.0},
+    "4 passes": {"_EXTRA_PASSES": 2},
+    "windows of 32": {"_WIDTHS": (32,)},
+    "windows of 80": {"_WIDTHS": (80,)},
+}
+
+
+def choices(names, seed):
+    print("field     choice                    change of cost  error")
+    for name in names:
+        field = make_field(name, seed)
+        default = score(field, search(field).starts)
+        print(f"{name:9} {'default':40} {default['central_rms_mcrab']:6.1f}")
+        for label, constants in CHOICES.items():
+            with mock.patch.multiple("gammapy_spiseg.core.search.joint", **constants):
+                figures = score(field, search(field).starts)
+            change, error = figures["cost"] - default["cost"], figures["central_rms_mcrab"]
+            print(f"{name:9} {label:25} {change:+14.0f} {error:6.1f}", flush=True)
+
+
 def tenfold(field, seed):
     """The same pointings and light curves ten times over, with new noise."""
     design, truth = sparse.vstack([field.design] * 10, format="coo"), np.tile(field.truth, (10, 1))
@@ -117,6 +143,7 @@ if __name__ == "__main__":
     parser.add_argument("--scaling", dest="run", action="store_const", const=scaling, default=table)
     parser.add_argument("--defaults", dest="run", action="store_const", const=defaults)
     parser.add_argument("--from-truth", dest="run", action="store_const", const=from_truth)
+    parser.add_argument("--choices", dest="run", action="store_const", const=choices)
     arguments = parser.parse_args()
     search(make_field("v0332", 1), penalty=None)  # compiles
     arguments.run(arguments.names, arguments.seed)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,7 +37,6 @@ def search_counts(
     barred: np.ndarray | None = None,
     response_errors: Sequence[ResponseErrors] | None = None,
     progress: Progress | None = None,
-    **old: Any,
 ) -> tuple[list[CountsFit], Segmentation]:
     """Find the time bins that some bands share, and fit each band on them.
 
@@ -69,11 +67,6 @@ def search_counts(
     """
     options, constraints = options or SearchOptions(), constraints or Constraints()
     fit_options = fit_options or FitOptions()
-    if old:  # OLD
-        options, constraints, fit_options = (
-            replace(v, **{f.name: old[f.name] for f in fields(v) if f.name in old})
-            for v in (options, constraints, fit_options)
-        )  # type: ignore  # OLD
     given = list(map(given_errors, response_errors or [fit_options.systematic] * len(models)))
     bands = _BandFits(models, fit_options.statistic, given)
     result = _alternate(bands, *_with_pattern(bands, options, constraints), progress)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,6 @@ def bootstrap_errors(
     options: SearchOptions | None = None,
     constraints: Constraints | None = None,
     barred: np.ndarray | None = None,
-    **old: Any,
 ) -> list[np.ndarray]:
     """Draw Poisson counts from fitted models, search them afresh, and see how the fluxes move.
 
@@ -57,7 +55,7 @@ def bootstrap_errors(
     for sample in range(n_samples):
         models = [replace(fit.model, counts=rng.poisson(fit.npred)) for fit in fits]
         refits, search = search_counts(
-            models, options, constraints, fit_options, barred=barred, response_errors=errors, **old
+            models, options, constraints, fit_options, barred=barred, response_errors=errors
         )
         if search.interrupted:
             raise KeyboardInterrupt

@@ -19,7 +19,8 @@ from .window_passes import run_pass
 
 __all__ = ["search_jointly"]
 
-# docs/search.rst has what the search loses without each of these choices, or at other values.
+# `benchmarks/search.py --choices` measures other values of these; docs/search.rst has the results.
+
 # While the penalty is raised, the background pays this share of its own.
 _FREE_BACKGROUND = 0.1
 # The stages of the raised penalty, as its multiples. One is used if the strongest step is worth
@@ -29,6 +30,7 @@ _LEAST_PRICE = 8.0
 # Exposures in a window. Narrow ones try more for the time, and wide ones mend longer bins; the
 # passes take them in turn. Those that only descend, with no trials, have their own.
 _WIDTHS, _DESCENT_WIDTH = (40, 64, 32, 48, 80, 40, 56, 40), 64
+# Taken in turn too. These shapes are choices, which that script does not vary.
 _REVISITS = (Revisit(90, 40, 32), Revisit(60, 48, 32), Revisit(200, 40, 32))
 # At effort 1: the passes beyond the two of effort 0, and the rebuilds for each change point.
 _EXTRA_PASSES, _TRIALS = 6, 14.0

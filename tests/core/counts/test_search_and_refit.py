@@ -137,7 +137,7 @@ def test_pulls_on_given_bins(counts):
 def test_pulls_on_found_bins():
     values = pulls.found_bins(5000, 15)
     assert abs(values.mean()) < 0.2
-    assert 0.85 < values.std() < 1.3
+    assert 1.1 < values.std() < 1.3  # the manual gives 1.25
 
 
 @pytest.mark.parametrize("case", [{}, {"neighbour": "flare"}, {"drifts": 0.02}], ids=str)

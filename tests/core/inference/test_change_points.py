@@ -40,7 +40,7 @@ def test_significance_and_intervals_equal_refits():
 @pytest.mark.parametrize("size", [1.2, 3.0])
 def test_intervals_cover_and_are_not_wide(size):
     result = interval_coverage(size, 200)
-    assert np.all(result["coverage"] > [0.63, 0.92])
+    assert np.all(result["coverage"] > [0.76, 0.93])
     assert np.all(result["width"] <= 1.5 * result["fixed_width"] + 1)
 
 
@@ -50,6 +50,8 @@ def test_variability_is_uniform_for_steady_sources_and_sure_for_a_step():
         variability_probability([solved(stepping_source(seed, 0), none)], [3]) for seed in range(80)
     ]
     assert stats.kstest(np.ravel(steady), "uniform").statistic < 0.15
+    assert 0.1 <= np.mean(np.array(steady) > 0.9) < 0.2
+    assert np.mean(np.array(steady) > 0.99) < 0.03
 
     case = stepping_source(0, 2.0)
     assert variability_probability([solved(case, none)], [3])[0] > 0.9999
@@ -62,4 +64,4 @@ def test_many_given_bins_do_not_make_a_source_variable():
     starts[:, 0] = True
     cases = [stepping_source(seed, 0) for seed in range(40)]
     values = [variability_probability([solved(case, starts)], [3])[0] for case in cases]
-    assert np.mean(np.array(values) > 0.99) < 0.06
+    assert np.mean(np.array(values) > 0.99) == 0

@@ -9,7 +9,12 @@ from scipy import stats
 
 from gammapy_spiseg.core import Problem, segment
 from gammapy_spiseg.core.options import SearchOptions
-from gammapy_spiseg.core.search.penalties import false_alarm_penalty, false_alarm_probability
+from gammapy_spiseg.core.search import false_alarm
+from gammapy_spiseg.core.search.penalties import (
+    false_alarm_penalty,
+    false_alarm_probability,
+    lowest_penalty,
+)
 from gammapy_spiseg.core.search.segmentation import find_bins
 
 
@@ -30,15 +35,42 @@ def test_steady_series_are_split_as_often_as_stated(n_points):
     assert_allclose(split_rate(n_points, 0.05, 3000), 0.05, atol=0.012)
 
 
-@pytest.mark.parametrize(("n_bands", "cost"), [(1, "chi2"), (4, "chi2"), (1, "flat")])
-def test_search_splits_steady_sources_no_more_often_than_asked(n_bands, cost):
-    split = []
-    for seed in range(100):
-        bands = [random_problem(10 * seed + i, 60, 19, 5, 0, gaps=False) for i in range(n_bands)]
-        problems = [Problem(case.counts, case.design, case.sigma) for case in bands]
-        result = find_bins(problems, SearchOptions(cost=cost, false_alarm=0.1, effort=0, n_jobs=1))
-        split.extend(result.n_bins > 1)
-    assert (0.02 if cost == "chi2" else 0) <= np.mean(split) < 0.13
+def steady_bands(seed, n_bands):
+    cases = [random_problem(10 * seed + i, 60, 19, 5, 0, gaps=False) for i in range(n_bands)]
+    return [Problem(case.counts, case.design, case.sigma) for case in cases]
+
+
+@pytest.mark.parametrize("n_bands", [1, 4])
+def test_the_search_charges_steady_sources_the_calibrated_penalty(n_bands):
+    result = find_bins(steady_bands(0, n_bands), SearchOptions(false_alarm=0.001, effort=0))
+    assert_allclose(result.penalty, false_alarm_penalty(60, 0.001, n_bands))
+
+
+def share_split(n_bands, cost, asked):
+    options = SearchOptions(cost=cost, false_alarm=asked, effort=0, n_jobs=1)
+    return np.mean([find_bins(steady_bands(i, n_bands), options).n_bins > 1 for i in range(150)])
+
+
+# The search stays below what is asked: at effort 0 it misses short excursions, each false step
+# raises the other sources' penalties, and the rule is cautious with bands and with the flat prior.
+# The bounds lie two to three binomial errors on either side of the share found in 750 sources.
+SHARES = [
+    (1, "chi2", 0.1, 0.035, 0.085),
+    (4, "chi2", 0.3, 0.07, 0.14),
+    (1, "flat", 0.1, 0.018, 0.05),
+]
+
+
+@pytest.mark.parametrize(("n_bands", "cost", "asked", "low", "high"), SHARES)
+def test_the_search_splits_fewer_steady_sources_than_asked(n_bands, cost, asked, low, high):
+    assert low < share_split(n_bands, cost, asked) < high < asked
+
+
+@pytest.mark.parametrize("mistake", [-1.5, 1.5])
+def test_a_wrong_penalty_fails_those_bounds(mistake, monkeypatch):
+    monkeypatch.setattr(false_alarm, "lowest_penalty", lambda *a: lowest_penalty(*a) + mistake)
+    *case, low, high = SHARES[0]
+    assert not low < share_split(*case) < high
 
 
 @pytest.mark.parametrize("variable", [0, 1])
