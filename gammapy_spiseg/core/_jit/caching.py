@@ -1,13 +1,27 @@
-"""Numba's compiler, with its cache on disk wherever there is a place for one."""
+"""Numba's compiler, with a cache on disk that is neither stale nor damaged.
+
+Numba's own cache renews a function when its own file changes, but not when a callee's does, whose
+machine code it holds too. Ours is stamped with a hash of all the core's sources. Each entry is one
+file that begins with its checksum, so there is no index to damage, or for processes to race on.
+"""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cache
+from hashlib import sha256
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 from .interrupts import InterruptibleDispatcher
 
@@ -15,22 +29,75 @@ __all__ = ["cached_njit"]
 
 log = logging.getLogger(__name__)
 
+_CORE = Path(__file__).parents[1]
+# As in Numba's file names. Other versions of Python may share the folder, and keep their entries.
+_PYTHON = "py{}{}".format(*sys.version_info)
 
-def cached_njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+
+def cached_njit(**options: object) -> Callable[[Callable[..., object]], Any]:
     """As ``numba.njit(cache=True)``, which fails at import if it can write to no folder."""
 
-    def decorate(function: Callable[..., Any]) -> Any:
+    def decorate(function: Callable[..., object]) -> object:
+        if numba.config.DISABLE_JIT:
+            return function
+        compiled = numba.njit(**options)(function)
+        compiled.__class__ = InterruptibleDispatcher
         try:
-            compiled = numba.njit(cache=True, **options)(function)
+            compiled._cache = own = FunctionCache(function)
         except RuntimeError:
             # Not the temporary folder: others can write there, and the cache holds code.
             _warn_once()
-            compiled = numba.njit(**options)(function)
-        if not numba.config.DISABLE_JIT:
-            compiled.__class__ = InterruptibleDispatcher
+        else:
+            stamp = _stamp(Path(function.__code__.co_filename).parent)
+            own._cache_file = _Entries(Path(own.cache_path), own._impl.filename_base, stamp)
         return compiled
 
     return decorate
+
+
+class _Entries:
+    """One function's machine code for each signature, in place of Numba's `IndexDataCacheFile`."""
+
+    def __init__(self, folder: Path, name: str, stamp: str) -> None:
+        self._folder, self._name, self._stamp = folder, name, stamp
+
+    def _path(self, key: object) -> Path:
+        return self._folder / f"{self._name}.{self._stamp}.{_digest([repr(key).encode()])}.nbc"
+
+    def load(self, key: object) -> object:
+        """None if the entry is missing or damaged; Numba then compiles, and saves it anew."""
+        with suppress(OSError):
+            checksum, _, content = self._path(key).read_bytes().partition(b"\n")
+            if checksum == _digest([content]).encode():
+                saved_key, code = pickle.loads(content)
+                return code if saved_key == key else None
+        return None
+
+    def save(self, key: object, code: object) -> None:
+        """Write an entry atomically, and delete the folder's entries of other sources."""
+        content, path = dumps((key, code)), self._path(key)
+        scratch = path.with_suffix(f".{uuid.uuid4().hex[:8]}.nbc")
+        try:
+            for other in self._folder.glob(f"*.{_PYTHON}*.nb[ci]"):
+                if self._stamp not in other.name:
+                    other.unlink(missing_ok=True)
+            scratch.write_bytes(_digest([content]).encode() + b"\n" + content)
+            os.replace(scratch, path)
+        except OSError:
+            _warn_once()
+            with suppress(OSError):
+                scratch.unlink()
+
+
+@cache
+def _stamp(folder: Path) -> str:
+    """A hash of Numba's version, the core's sources, and those in a function's own folder."""
+    paths = [*sorted(_CORE.rglob("[!.]*.py")), *sorted(folder.glob("[!.]*.py"))]
+    return _digest([numba.__version__.encode(), *map(Path.read_bytes, paths)])
+
+
+def _digest(parts: Iterable[bytes]) -> str:
+    return sha256(b"\0".join(parts)).hexdigest()[:16]
 
 
 @cache

@@ -67,7 +67,8 @@ def search_counts(
     """
     options, constraints = options or SearchOptions(), constraints or Constraints()
     fit_options = fit_options or FitOptions()
-    given = list(map(given_errors, response_errors or [fit_options.systematic] * len(models)))
+    given = [given_errors(fit_options.systematic)] * len(models)
+    given = list(response_errors) if response_errors else given
     bands = _BandFits(models, fit_options.statistic, given)
     result = _alternate(bands, *_with_pattern(bands, options, constraints), progress)
     if barred is not None:
