@@ -91,7 +91,7 @@ def main():
         for kind, source in build(python, scratch).items():
             install(python, source, venv)
             output = demo(venv, home, scratch / kind)
-            assert CANNOT_SAVE not in output and any(home.rglob("*.nbi")), output
+            assert CANNOT_SAVE not in output and any(home.rglob("*.nbc")), output
             passed(f"{kind}, read-only, {'compiled' if COMPILES in output else 'cached'}")
 
         output = demo(venv, venv / "no-home", scratch / "homeless")
