@@ -7,11 +7,16 @@ unless the vectors are spelled out. LLVM splits them to fit processors with narr
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 __all__ = ["LANES", "load", "spread", "store", "total", "zeros"]
@@ -19,8 +24,12 @@ __all__ = ["LANES", "load", "spread", "store", "total", "zeros"]
 LANES = 8
 _LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
+Values = Sequence[Value]
+# What Numba asks of an intrinsic: its signature and its code's generator, or None for wrong types.
+Overload = tuple[Signature, Callable[..., Value]] | None
 
-class _VectorType(types.Type):
+
+class _VectorType(Type):
     def __init__(self) -> None:
         super().__init__(name="spiseg_vector")
 
@@ -30,37 +39,37 @@ _vector = _VectorType()
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: object, kind: Type) -> None:
         super().__init__(manager, kind, _LLVM_VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(cgutils.gep(builder, data, arguments[1]), _LLVM_VECTOR.as_pointer())
+def _address(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
+    data = context.make_array(sig.args[0])(context, builder, args[0]).data
+    return builder.bitcast(cgutils.gep(builder, data, args[1]), _LLVM_VECTOR.as_pointer())
 
 
-def _holds_floats(array: Any) -> bool:
+def _holds_floats(array: Type) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
 
 
-def _load(_: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+def _load(_: object, array: Type, offset: Type) -> Overload:
+    def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
+        return builder.load(_address(context, builder, sig, args), align=8)
 
     return (_vector(array, types.intp), generate) if _holds_floats(array) else None
 
 
-def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+def _store(_: object, array: Type, offset: Type, value: Type) -> Overload:
+    def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
+        builder.store(args[2], _address(context, builder, sig, args), align=8)
         return context.get_dummy_value()
 
     return (types.void(array, types.intp, _vector), generate) if _holds_floats(array) else None
 
 
-def _spread(_: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+def _spread(_: object, array: Type, offset: Type) -> Overload:
+    def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
+        address = _address(context, builder, sig, args)
         value = builder.load(builder.bitcast(address, ir.DoubleType().as_pointer()))
         one = builder.insert_element(_LLVM_VECTOR(None), value, ir.IntType(32)(0))
         return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
@@ -68,9 +77,9 @@ def _spread(_: Any, array: Any, offset: Any) -> Any:
     return (_vector(array, types.intp), generate) if _holds_floats(array) else None
 
 
-def _total(_: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        terms = [builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(LANES)]
+def _total(_: object, vector: Type) -> Overload:
+    def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
+        terms = [builder.extract_element(args[0], ir.IntType(32)(i)) for i in range(LANES)]
         while half := len(terms) // 2:
             terms = [builder.fadd(terms[i], terms[i + half]) for i in range(half)]
         return terms[0]
@@ -78,7 +87,7 @@ def _total(_: Any, vector: Any) -> Any:
     return types.float64(_vector), generate
 
 
-def _zeros(_: Any) -> Any:
+def _zeros(_: object) -> Overload:
     return _vector(), lambda *_: _LLVM_VECTOR(None)
 
 
@@ -94,14 +103,14 @@ total: Any = intrinsic(_total)
 zeros: Any = intrinsic(_zeros)
 
 
-def _define(function: Any, instruction: str) -> None:
+def _define(function: Callable[..., object], instruction: str) -> None:
     @type_callable(function)
-    def infer(_: Any) -> Any:
+    def infer(_: object) -> Callable[[Type, Type], Type | None]:
         return lambda a, b: _vector if a == b == _vector else None
 
     @lower_builtin(function, _vector, _vector)
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*arguments, flags=["contract"])
+    def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
+        return getattr(builder, instruction)(*args, flags=["contract"])
 
 
 _define(operator.add, "fadd")
