@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from ..data.observation import Observation
 from ..instrument import Response
 from ..io.catalog.read import default_spectrum
+from .integrals import bin_flux, mean_norm
 from .sky_cells import point_direction, sky_cells, spatial_key
-from .temporal import mean_norm
 
 __all__ = ["Column", "Evaluator"]
 
@@ -219,7 +219,7 @@ class Evaluator:
         true_edges, matrix = self.matrix(edges)
         grid = np.union1d(true_edges, edges)
         with np.errstate(all="ignore"):
-            flux = spectrum.integral(grid[:-1] * u.keV, grid[1:] * u.keV)
+            flux = bin_flux(spectrum, grid)
             true_flux, band_flux = (
                 np.add.reduceat(np.append(flux.value, 0.0), np.searchsorted(grid, bins))[:-1]
                 for bins in (true_edges, edges)

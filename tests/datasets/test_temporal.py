@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 
 from gammapy_spiseg import StepTemporalModel
 from gammapy_spiseg.data.times import to_ijd, to_time
-from gammapy_spiseg.datasets.temporal import mean_norm
 
 START = 1200.0
 
@@ -99,33 +98,3 @@ def test_it_is_made_from_a_light_curve_without_its_empty_bins():
 def test_bad_steps_are_refused(start, stop, norm):
     with pytest.raises(ValueError, match=r"equally long|overlap|time order"):
         StepTemporalModel(to_time(start), to_time(stop), norm)
-
-
-class Parabola(stock.TemporalModel):
-    tag = "Parabola"
-
-    def evaluate(self, time):
-        return (time.value - 52744) ** 2 * u.one
-
-
-REFERENCE = {"t_ref": 52744.01 * u.d}
-
-
-@pytest.mark.parametrize(
-    "model",
-    [
-        stock.ConstantTemporalModel(),
-        stock.LinearTemporalModel(alpha=1, beta="3 d-1", **REFERENCE),
-        stock.ExpDecayTemporalModel(t0="0.05 d", **REFERENCE),
-        stock.GaussianTemporalModel(sigma="0.02 d", **REFERENCE),
-        stock.GeneralizedGaussianTemporalModel(t_rise="0.02 d", t_decay="0.05 d", **REFERENCE),
-        stock.PowerLawTemporalModel(alpha=-1, t0="1 d", t_ref=52743.9 * u.d),
-        Parabola(),
-    ],
-    ids=lambda model: type(model).__name__,
-)
-def test_mean_in_each_exposure_is_that_of_the_models_values(model):
-    start, length = START + np.array([0, 0.03]), np.array([0.02, 0.04])
-    times = start[:, None] + length[:, None] * (np.arange(2000) + 0.5) / 2000
-    expected = u.Quantity(model(to_time(times))).value.mean(axis=1)
-    assert mean_norm(model, start, start + length) == pytest.approx(expected, rel=5e-4)
