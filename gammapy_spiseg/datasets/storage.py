@@ -20,15 +20,16 @@ from ..data.names import file_stems
 from ..data.observation import Observation
 from ..instrument import Response
 from ..io.calibration.read import response_from_dict
-from ..io.files.atomic import atomic_write
 from ..io.files.fitsfile import (
     check_version,
     is_fits,
     open_bytes,
     open_fits,
+    read_headers,
     stamp_version,
     table_from_hdu,
     table_to_hdu,
+    write_fits,
 )
 from .background import PatternTable, SPIBackground
 from .evaluator import Evaluator
@@ -59,7 +60,7 @@ def is_dataset_file(path: str | os.PathLike[str]) -> bool:
 
 
 def write_dataset(
-    exposures: Exposures, field: FieldModel, path: Path, overwrite: bool, checksum: bool
+    exposures: Exposures, field: FieldModel, path: Path, overwrite: bool, checksum: bool = True
 ) -> None:
     """Write the file. A piece is stored with all the data that its likelihood rests on."""
     whole, pattern = exposures.whole(), field.background.pattern
@@ -82,12 +83,17 @@ def write_dataset(
     text = json.dumps(settings, default=lambda array: array.tolist())
     hdus.append(fits.ImageHDU(whole.mask.astype(np.uint8), name="MASK"))
     hdus.append(fits.ImageHDU(np.frombuffer(text.encode(), np.uint8), name="SETTINGS"))
-    with atomic_write(path, overwrite) as scratch:
-        hdus.writeto(scratch, checksum=checksum)
+    write_fits(hdus, path, overwrite)
 
 
 def read_dataset(path: Path, response: Response | None) -> tuple[Exposures, FieldModel]:
     """Read the file, with its own response unless another is given."""
+    for header in read_headers(path):
+        if header.get("EXTNAME") == "POINTINGS":
+            check_limit("exposures", header.get("NAXIS2", 0), path)
+        elif header.get("EXTNAME") == "ENERGY_EDGES":
+            check_limit("bands", header.get("NAXIS1", 0) - 1, path)
+            break
     with open_fits(path) as hdus:
         data = _observation_from_hdus(hdus, path)
         try:

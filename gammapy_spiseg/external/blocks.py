@@ -19,7 +19,7 @@ from ..core.search.penalties import false_alarm_penalty, false_alarm_probability
 from ..core.time_bins import TimeBins
 from ..data.names import fits_text
 from ..io.files.atomic import atomic_write
-from ..io.files.fitsfile import stamp_version
+from ..io.files.fitsfile import stamp_version, write_fits
 from .coverage import MAX_GAP, nearest_row
 
 __all__ = ["Blocks", "find_blocks", "map_to_exposures"]
@@ -128,11 +128,12 @@ class Blocks:
             table[name] = table[name].tt.mjd
             table[name].unit = "d"
         table.meta |= {"TIMESYS": "TT", "MJDREF": 0.0, "TIMEUNIT": "d"}
+        name = Path(path).name.lower().removesuffix(".gz")
+        if name.endswith((".fits", ".fit")):
+            write_fits(fits.HDUList([fits.PrimaryHDU(), _to_hdu(table)]), path, overwrite)
+            return
         with atomic_write(path, overwrite) as scratch:
-            name = Path(path).name.lower().removesuffix(".gz")
-            if name.endswith((".fits", ".fit")):
-                _to_hdu(table).writeto(scratch)
-            elif name.endswith(".csv"):
+            if name.endswith(".csv"):
                 table.write(scratch, format="ascii.csv")
             else:
                 stamp_version(table.meta)

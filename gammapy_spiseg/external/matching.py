@@ -16,6 +16,7 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from ..data.names import match_name, name_key
+from ..io.files.paths import expand
 from ..io.lightcurves.read import by_source, of_source, read_sheets
 from ..io.lightcurves.sheet import Sheet
 from ..io.lightcurves.sources import Origin, open_sheets
@@ -131,7 +132,7 @@ def _given(
 def _found(
     curves: list[Origin] | Origin, sky: _Sky, options: dict[str, Any], notes: list[str]
 ) -> Iterator[tuple[str, Table]]:
-    folder = Path(curves).expanduser() if isinstance(curves, str | os.PathLike) else None
+    folder = expand(curves) if isinstance(curves, str | os.PathLike) else None
     is_folder = folder is not None and folder.is_dir()
     origins: list[Origin] = list(curves) if isinstance(curves, list | tuple) else [curves]
     if folder is not None and is_folder:

@@ -275,3 +275,67 @@ def test_counts_are_read_without_a_damaged_background_model(truth, tmp_path):
     read = read_osa(group)
     assert read.background_model is None
     assert "back_model.fits" in read.notes[0]
+
+
+def scale_counts(spi, factor, unit=None, whole=False):
+    def scale(table):
+        counts = table["COUNTS"] * factor
+        table["COUNTS"] = np.round(counts) if whole else counts.astype("f4")
+        table["STAT_ERR"] = table["STAT_ERR"] * factor
+        table["COUNTS"].unit = unit
+
+    edit_member(spi / "evts_det_spec.fits", scale)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_an_efficiency_correction_moves_into_the_live_time(truth, group, spi, whole):
+    efficiency = np.random.default_rng(0).uniform(0.7, 0.9, truth.livetime.shape)
+    scale_counts(spi, 1 / efficiency.reshape(-1, 1), whole=whole)
+    read = read_osa(group)
+    np.testing.assert_allclose(read.counts, truth.counts, rtol=1e-3)
+    np.testing.assert_allclose(read.livetime, truth.livetime * efficiency, rtol=1e-3)
+    assert "efficiency" in read.notes[0]
+
+
+def test_counts_that_are_not_poisson_are_refused(group, spi):
+    scale_counts(spi, np.array([1, 1, 1 / 0.85]), whole=True)
+    refused(group, "not Poisson")
+
+
+@pytest.mark.parametrize("unit", [None, "count/keV"])
+@pytest.mark.parametrize("edges", [(20, 50, 100, 400), (510, 510.5, 511, 511.5)])
+def test_counts_per_kev(truth, tmp_path, unit, edges):
+    truth = replace(truth, energy_edges=np.array(edges, dtype=float))
+    group = write_osa_group(truth, tmp_path)
+    scale_counts(tmp_path / "spi", 1 / np.diff(edges), unit)
+    read = read_osa(group)
+    assert_same(read, truth)
+    assert "counts per keV" in read.notes[0]
+
+
+def test_rates_per_kev(truth, group, spi):
+    scale_counts(spi, 1 / np.diff(truth.energy_edges) / truth.livetime.reshape(-1, 1))
+    assert_same(read_osa(group), truth)
+
+
+def test_gehrels_errors_are_those_of_poisson_counts(tmp_path):
+    faint = make_observation(rate=0.005)
+    group = write_osa_group(faint, tmp_path)
+    gehrels = 1 + np.sqrt(np.concatenate(faint.counts) + 0.75)
+    edit_member(tmp_path / "spi/evts_det_spec.fits", lambda t: t.update({"STAT_ERR": gehrels}))
+    assert_same(read_osa(group), faint)
+
+
+def test_raw_channels_are_not_taken_for_kev(group, spi):
+    edit_member(spi / "energy_boundaries.fits", lambda table: table.meta.update(CHANTYPE="PHA"))
+    refused(group, "CHANTYPE PHA")
+    assert read_osa(group, channel_edges=[3, 7, 14, 55]).energy_edges.tolist() == [3, 7, 14, 55]
+
+
+def test_no_event_is_counted_twice(truth, tmp_path):
+    # 85 and 124 repeat detectors 0 and 1; 103 is a class of 18, which is not here itself.
+    listed = replace(truth, detectors=[*range(16), 85, 103, 124])
+    read = read_osa(write_osa_group(listed, tmp_path))
+    assert read.detectors.tolist() == [*range(16), 103]
+    assert np.array_equal(read.counts, truth.counts[:, [*range(16), 17]])
+    assert "left out 2 pseudo-detector(s)" in read.notes[0]

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .paths import expand, make_folder
+
 __all__ = ["atomic_write"]
 
 
@@ -24,12 +26,12 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool = False) -> Itera
     overwrite : bool, optional
         Replace an existing file. Default is False, which raises `FileExistsError`.
     """
-    target = Path(path).expanduser()
+    target = expand(path)
     if target.is_dir():
         raise IsADirectoryError(f"{target}: is a folder, not a file")
     if target.exists() and not overwrite:
         raise FileExistsError(f"{target}: already exists; ask to overwrite it, or use another name")
-    target.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(target.parent)
     scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}-{target.name[-100:]}")
     try:
         yield scratch

@@ -1,16 +1,17 @@
-"""Opening users' FITS files safely, and the format version of our own files."""
+"""Opening FITS files safely, and writing ours with checksums and a format version."""
 
 from __future__ import annotations
 
 import gzip
 import io
+import logging
 import math
 import os
 import warnings
 import zlib
 from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
-from pathlib import Path
+from functools import partial
 from typing import IO, cast
 
 import numpy as np
@@ -18,11 +19,14 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 
-from ...data.limits import check_limit
+from ...data.limits import LIMITS, check_limit
 from ...data.names import fits_text, from_fits_text
+from .atomic import atomic_write
+from .paths import expand
 
 __all__ = [
     "FORMAT_VERSION",
+    "check_rows",
     "check_version",
     "is_fits",
     "open_bytes",
@@ -31,7 +35,10 @@ __all__ = [
     "stamp_version",
     "table_from_hdu",
     "table_to_hdu",
+    "write_fits",
 ]
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 
@@ -48,12 +55,14 @@ _ASTROPY_ERRORS = (
     fits.VerifyError,
 )
 _SIZE_KEYWORDS = (b"BITPIX", b"NAXIS", b"PCOUNT", b"GCOUNT")
+_BEST_GZIP_RATIO = 1032
+_ALL_ONES = 2**32 - 1
 
 
 @contextmanager
 def open_bytes(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Open a file for reading, through gzip if its content is gzipped, whatever its name."""
-    file = Path(path).expanduser()
+    file = expand(path)
     if file.is_dir():
         raise IsADirectoryError(f"{file}: is a folder, not a file")
     if not file.exists():
@@ -90,9 +99,32 @@ def read_headers(path: str | os.PathLike[str]) -> Iterator[fits.Header]:
             block = stream.read(_BLOCK)
 
 
+def check_rows(path: str | os.PathLike[str], kind: str) -> None:
+    """Refuse a file, by its headers alone, if a table has more rows than the limit for ``kind``."""
+    for header in read_headers(path):
+        if "TFIELDS" in header:
+            check_limit(kind, header.get("NAXIS2", 0), path)
+
+
+def write_fits(hdus: fits.HDUList, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write a FITS file whole or not at all, with checksums in every HDU."""
+    for hdu in hdus:
+        # Astropy's comment holds the time, and the same result should give the same bytes.
+        hdu.add_checksum = partial(type(hdu).add_checksum, hdu, when="FITS checksum convention")
+    try:
+        with atomic_write(path, overwrite) as scratch:
+            hdus.writeto(scratch, checksum=True)
+    finally:
+        for hdu in hdus:
+            del hdu.add_checksum
+
+
 @contextmanager
 def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
     """Open a FITS file, gzipped or not, having checked that it is whole and within the limits.
+
+    Any checksums are verified. A mismatch is an error in a file of ours, and a warning in others,
+    since tools often edit a file without renewing them.
 
     Unsigned columns come as floats: OSA writes their offsets in a way that astropy's unsigned
     reader fails on. The data are in memory, and stay usable after the block.
@@ -103,14 +135,55 @@ def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
         In one line that names the file and the cause.
     """
     with open_bytes(path) as stream:
-        content = _read_whole_hdus(stream, path)
+        if expand(path).stat().st_size * _BEST_GZIP_RATIO > LIMITS["unpacked bytes"]:
+            # Several HDUs may pass the limit together, so see all before any is held.
+            for _ in read_headers(path):
+                pass
+        content, has_tail = _read_whole_hdus(stream, path)
     with _parsing(path):
         hdus = fits.open(content, uint=False, memmap=False, lazy_load_hdus=False)
         for hdu in hdus:
             _mend_cards(hdu.header)
+    _verify(hdus, content, has_tail, path)
+    with _parsing(path):
+        for hdu in hdus:
             _ = hdu.data
     with hdus:
         yield hdus
+
+
+def _verify(hdus: fits.HDUList, content: io.BytesIO, has_tail: bool, path: object) -> None:
+    """Check the file's own bytes; astropy sums a header as it would write it, not as it is."""
+    damaged = []
+    with content.getbuffer() as raw:
+        for number, hdu in enumerate(hdus):
+            of_hdu, of_data = (
+                str(hdu.header.get(k) or "").strip() for k in ("CHECKSUM", "DATASUM")
+            )
+            if not (of_hdu or of_data):
+                continue
+            place = hdu.fileinfo()
+            data = _word_sum(raw[place["datLoc"] : place["datLoc"] + place["datSpan"]])
+            header = _word_sum(raw[place["hdrLoc"] : place["datLoc"]])
+            if of_data.isdigit() and (data - int(of_data)) % _ALL_ONES:
+                damaged.append(f"the data of HDU {hdu.name or number}")
+            elif of_hdu and (header + data) % _ALL_ONES:
+                damaged.append(f"{'the header of ' * of_data.isdigit()}HDU {hdu.name or number}")
+    is_ours = any("SPISEGV" in hdu.header for hdu in hdus)
+    if is_ours and damaged:
+        raise ValueError(
+            f"{path}: damaged FITS file, the checksum fails for {damaged[0]}; if you edited it on "
+            "purpose, renew its checksums with astropy's 'fitscheck --force --write'"
+        )
+    if is_ours and has_tail:
+        raise ValueError(f"{path}: damaged FITS file, what follows HDU {len(hdus) - 1} is no HDU")
+    if damaged:
+        log.warning(f"{path}: the checksum fails for {damaged[0]}, so it was edited or damaged")
+
+
+def _word_sum(raw: memoryview) -> int:
+    """The sum of 32-bit words. Modulo 2**32 - 1, it is FITS's ones' complement sum."""
+    return int(np.frombuffer(raw, ">u4").sum(dtype=np.uint64))
 
 
 @contextmanager
@@ -142,8 +215,11 @@ def _first_block(stream: IO[bytes], path: object) -> bytes:
     return block
 
 
-def _read_whole_hdus(stream: IO[bytes], path: object) -> io.BytesIO:
-    """Copy the file HDU by HDU, so that each declared size is checked before it is unpacked."""
+def _read_whole_hdus(stream: IO[bytes], path: object) -> tuple[io.BytesIO, bool]:
+    """Copy the file HDU by HDU, so that each declared size is checked before it is unpacked.
+
+    Also says whether something else follows the last HDU.
+    """
     content = io.BytesIO()
     block = _first_block(stream, path)
     while True:
@@ -164,7 +240,7 @@ def _read_whole_hdus(stream: IO[bytes], path: object) -> io.BytesIO:
         if not block or not b"XTENSION".startswith(block[:8]):
             break
     content.seek(0)
-    return content
+    return content, bool(block)
 
 
 def _copy_header(

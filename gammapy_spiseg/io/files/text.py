@@ -54,20 +54,28 @@ _UNIT = re.compile(r"s|d|yr|days?|sec|deg(rees?)?|h|hours?|hms|dms|m?crab|-+|.*[
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,"}
 
 
-def read_text(path: str | os.PathLike[str], *, limit: str = "bytes of text") -> str:
+def read_text(
+    path: str | os.PathLike[str],
+    *,
+    limit: str = "bytes of text",
+    line_limit: str = "lines of a text table",
+) -> str:
     """The text of a file, gzipped or not, in UTF-8, UTF-16 or a Western code page.
 
-    Lines end in a line feed, whatever they ended in. ``limit`` names the size limit to apply.
+    Lines end in a line feed, whatever they ended in. The limits are keys of ``LIMITS``.
     """
-    check_limit(limit, os.path.getsize(path) if os.path.isfile(path) else 0, path)
     with open_bytes(path) as stream:
-        head = stream.read(4096)
-        encoding = _encoding(head, path)
+        check_limit(limit, os.fstat(stream.fileno()).st_size, path)
+        chunk = stream.read(4096)
+        encoding = _encoding(chunk, path)
         # Measure first and keep nothing: a small gzip file can unpack to any size.
-        size = len(head)
-        while chunk := stream.read(_CHUNK):
+        size = lines = 0
+        while chunk:
             size += len(chunk)
+            lines += max(chunk.count(b"\n"), chunk.count(b"\r"))
             check_limit(limit, size, path)
+            check_limit(line_limit, lines, path)
+            chunk = stream.read(_CHUNK)
         stream.seek(0)
         content = stream.read()
     try:
@@ -194,7 +202,6 @@ def split_table(text: str, where: object) -> TextTable:
     Cells may be separated by commas, semicolons, tabs, bars or blanks, and quoted. Titles, empty
     rows and columns, ruled lines, comments, repeated headers and footers are set aside.
     """
-    check_limit("lines of a text table", text.count("\n"), where)
     if '"' in text:
         # A quoted cell may hold line breaks. They move to the row's end, to keep line numbers.
         text = _BROKEN_CELL.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)

@@ -41,8 +41,10 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_number)
 _Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_number)
 
 
-def read_yaml(path: str | os.PathLike[str]) -> Any:
+def read_yaml(path: str | os.PathLike[str], *, items: str = "YAML values") -> Any:
     """The plain data in a YAML file; None if it is empty.
+
+    ``items`` names the limit on the number of mappings in the lists at its top level.
 
     Raises
     ------
@@ -51,7 +53,7 @@ def read_yaml(path: str | os.PathLike[str]) -> Any:
     """
     text = read_text(path, limit="bytes of YAML")
     try:
-        _check_size(text, path)
+        _check_size(text, path, items)
         return yaml.load(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
@@ -62,15 +64,17 @@ def read_yaml(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from error
 
 
-def _check_size(text: str, path: object) -> None:
+def _check_size(text: str, path: object, items: str) -> None:
     """Count the values and the depth that the text has once aliases are expanded."""
     anchors: dict[str, tuple[int, int]] = {}  # values and depth of each finished anchor
     open_nodes: list[tuple[str | None, int]] = []  # anchor, and the values before the node
     heights = [0]  # depth reached below each open node
-    values = aliases = 0
+    values = aliases = mappings = 0
     for event in yaml.parse(text, Loader=_Loader):
         depth = 0
         if isinstance(event, yaml.CollectionStartEvent):
+            mappings += len(open_nodes) == 2 and isinstance(event, yaml.MappingStartEvent)
+            check_limit(items, mappings, path)
             open_nodes.append((event.anchor, values))
             heights.append(0)
             values += 1

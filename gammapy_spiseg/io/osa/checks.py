@@ -11,10 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ...instrument.detectors import LAST_PSEUDO_DETECTOR
+from ...instrument.detectors import (
+    LAST_PSEUDO_DETECTOR,
+    N_RESPONSE_DETECTORS,
+    response_detectors,
+)
 from .tables import MemberTable
 
 __all__ = [
+    "counted_once",
     "counts_follow_livetime",
     "match_rows",
     "read_counts",
@@ -28,6 +33,10 @@ _EVENT_CLASSES = (0, 19, 61, 85, 104, 123)
 # No count where this many are due means a detector that was off: the chance is exp(-50).
 _TOO_MANY_TO_MISS = 50.0
 _RATE_UNIT = re.compile(r"/\s*s|s(ec)?\W*-1|hz", re.IGNORECASE)
+# A variance within 2 % of the count is Poisson's: the errors then differ by 1 % at most.
+_SAME_VARIANCE = 0.02
+# Beyond this factor the counts are something else than corrected, such as free of background.
+_LARGEST_CORRECTION = 4.0
 
 
 def match_rows(pointing: MemberTable, gti: MemberTable) -> tuple[np.ndarray, np.ndarray]:
@@ -104,35 +113,111 @@ def read_livetime(dead_time: MemberTable, gti: MemberTable, notes: list[str]) ->
     return livetime
 
 
-def read_counts(
-    spectra: MemberTable, dead_time: MemberTable, gti: MemberTable, notes: list[str]
+def counted_once(
+    detectors: np.ndarray, livetime: np.ndarray, path: Path, notes: list[str]
 ) -> np.ndarray:
-    """The counts of each row and channel. Rates become counts if that can be done exactly."""
+    """Which detectors to keep: 85-141 sort the events of 0-18 again, by the shape of the pulse."""
+    live = detectors[livetime.any(axis=0)]
+    twice = (detectors >= N_RESPONSE_DETECTORS) & np.isin(response_detectors(detectors), live)
+    if twice.any():
+        notes.append(
+            f"{path}: left out {twice.sum()} pseudo-detector(s) among 85-141, whose events "
+            "detectors 0-18 hold already"
+        )
+    return ~twice
+
+
+def read_counts(
+    spectra: MemberTable,
+    dead_time: MemberTable,
+    gti: MemberTable,
+    widths: np.ndarray,
+    notes: list[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Poisson counts (row, channel), and the efficiency (row,) that they were corrected for.
+
+    Rates, and counts per keV of the channels' ``widths``, become counts if that can be done
+    exactly.
+    """
     name = "RATE" if "RATE" in spectra and "COUNTS" not in spectra else "COUNTS"
     values = spectra.numbers(name)
     # A negative number written to OSA's unsigned column reads back as a huge one.
     values[values >= 2**31] = np.nan
-    if name == "COUNTS" and _are_whole(values):
-        return values
-    times = {"live time": dead_time.numbers("LIVETIME", width=1)}
-    if "ONTIME" in gti:
-        times["good time"] = gti.numbers("ONTIME", width=1)
+    errors = spectra.numbers("STAT_ERR") if "STAT_ERR" in spectra else np.zeros(0)
+    if errors.shape != values.shape or not (errors > 0).any():
+        errors = None
     are_rates = name == "RATE" or bool(_RATE_UNIT.search(spectra.unit(name)))
-    if "STAT_ERR" in spectra and (errors := spectra.numbers("STAT_ERR")).shape == values.shape:
-        # The variance of a count is the count; that of a rate is smaller by the exposure.
-        given = (values > 0) & (errors > 0)
-        are_rates |= bool(given.any() and np.median(errors[given] ** 2 / values[given]) < 0.1)
+    per_kev = "kev" in spectra.unit(name).lower()
+    whole, uncorrected = _are_whole(values), np.ones(len(values))
+    is_poisson = errors is None or _are_poisson(values, errors)
+    if whole and is_poisson and not (are_rates or per_kev):
+        return values, uncorrected
+
+    times = {"the live time": dead_time.numbers("LIVETIME", width=1)[:, None]}
+    if "ONTIME" in gti:
+        times["the good time"] = gti.numbers("ONTIME", width=1)[:, None]
+    trials = (
+        {} if are_rates else {"counts per keV; multiplied them by the channels' widths": widths}
+    )
     for kind, seconds in times.items():
-        counts = values * seconds[:, None]
-        # Sparse or huge numbers are whole by chance, so they prove nothing.
-        telling = np.sum((counts > 0) & (counts < 1e5)) >= 10
-        if (are_rates or telling) and _are_whole(counts):
-            notes.append(f"{spectra.path}: holds rates; multiplied them by the {kind}")
-            return np.round(counts)
-    if are_rates:
-        raise ValueError(f"{spectra.path}: holds rates, not counts; bin the data again in counts")
+        if not per_kev:
+            trials[f"rates; multiplied them by {kind}"] = seconds
+        trials[f"rates per keV; multiplied them by {kind} and the widths"] = seconds * widths
+    for what, factor in trials.items():
+        counts = values * factor
+        # Sparse or huge numbers are whole by chance, and so are multiples of whole numbers.
+        telling = not whole and np.sum((counts > 0) & (counts < 1e5)) >= 10
+        proven = errors is not None and _are_poisson(counts, errors * factor)
+        if "per keV" in what and errors is not None and not proven:
+            continue
+        if (are_rates or per_kev or telling or proven) and _are_whole(counts):
+            notes.append(f"{spectra.path}: holds {what}")
+            return np.round(counts), uncorrected
+    if are_rates or per_kev:
+        what = "rates" if are_rates else "counts per keV"
+        raise ValueError(f"{spectra.path}: holds {what}, not counts; bin the data again in counts")
+    if errors is not None and not is_poisson:
+        efficiency = _efficiency(values, errors, spectra.path)
+        notes.append(
+            f"{spectra.path}: by STAT_ERR, the counts were divided by an efficiency of "
+            f"{efficiency.min():.3g} to {efficiency.max():.3g}; moved that into the live time"
+        )
+        return values * efficiency[:, None], efficiency
     notes.append(f"{spectra.path}: the counts are not whole numbers; errors take them as Poisson")
-    return values
+    return values, uncorrected
+
+
+def _are_poisson(counts: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether the errors are those of the counts in every channel, but for stray rows."""
+    odd = np.zeros(counts.shape[1])
+    n_parts = 1 + counts.size // 1_000_000
+    with np.errstate(invalid="ignore"):
+        for n, error in zip(*(np.array_split(x, n_parts) for x in (counts, errors)), strict=True):
+            # Some tools write Gehrels's (1986) error, 1 + sqrt(n + 0.75), or sqrt(n + 1).
+            variances = (error**2, error**2 - 1, (error - 1) ** 2 - 0.75)
+            differs = [np.abs(variance - n) > _SAME_VARIANCE * n for variance in variances]
+            odd += np.sum(np.all(differs, axis=0) & (n > 0) & (error > 0), axis=0)
+    return bool(np.all(odd <= 0.02 * len(counts)))
+
+
+def _efficiency(values: np.ndarray, errors: np.ndarray, path: Path) -> np.ndarray:
+    """Each row's e, if it holds n / e with errors sqrt(n) / e, for Poisson counts n."""
+    given = (values > 0) & (errors > 0)
+    total, variance = (np.sum(x, axis=1, where=given) for x in (values, errors**2))
+    efficiency = np.divide(total, variance, out=np.ones(len(total)), where=variance > 0)
+    if np.median(efficiency) > 10:
+        # The variance of a rate is smaller than the rate by the exposure.
+        raise ValueError(f"{path}: holds rates, not counts; bin the data again in counts")
+    # Corrected counts may have been rounded to whole numbers.
+    misfit = np.abs(errors**2 * efficiency[:, None] - values) > _SAME_VARIANCE * values + 1
+    if (misfit & given).any() or np.abs(np.log(efficiency)).max() > np.log(_LARGEST_CORRECTION):
+        raise ValueError(
+            f"{path}: its counts are not Poisson: STAT_ERR squared is "
+            f"{1 / efficiency.max():.3g} to {1 / efficiency.min():.3g} times the counts of a row, "
+            "and no efficiency common to all channels explains it; bin the data again without "
+            "corrections or background subtraction"
+        )
+    return efficiency
 
 
 def _are_whole(values: np.ndarray) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..files.fitsfile import read_headers
+from ..files.paths import expand
 from .tables import MemberTable
 
 __all__ = ["Members", "Paths", "find_members"]
@@ -66,7 +67,7 @@ def find_members(paths: Paths) -> list[Members]:
     found: list[Members] = []
     loose: dict[Path, list[str]] = {}
     for name in given:
-        path = Path(name).expanduser()
+        path = expand(name)
         path = _existing(path) or path
         if path.is_dir():
             found += _from_folder(path)

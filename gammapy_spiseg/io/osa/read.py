@@ -26,7 +26,7 @@ from .members import (
     Paths,
     find_members,
 )
-from .tables import MemberTable, mean_tracer
+from .tables import MemberTable, check_size, mean_tracer
 
 __all__ = ["osa_files", "read_osa"]
 
@@ -50,7 +50,12 @@ def read_osa(path: Paths, *, channel_edges: ArrayLike | None = None) -> Observat
         Pointings that cannot be used are in its ``dropped`` table, with the reason.
     """
     edges = None if channel_edges is None else to_kev(channel_edges)
-    joined = Observation.join([_read_members(members, edges) for members in find_members(path)])
+    groups, n_exposures = list(find_members(path)), 0
+    for members in groups:
+        n_exposures += check_size(members.files[POINTING], POINTING)
+        check_limit("exposures", n_exposures, members.files[POINTING])
+        check_size(members.files[COUNTS], COUNTS)
+    joined = Observation.join([_read_members(members, edges) for members in groups])
     log.info(f"{joined.label}: {len(joined)} pointings read, {len(joined.dropped)} dropped")
     return joined
 
@@ -69,19 +74,21 @@ def _read_members(members: Members, channel_edges: np.ndarray | None) -> Observa
     pointing, gti, dead_time, spectra = (
         MemberTable.read(members.files[kind], kind) for kind in (POINTING, GTI, DEAD_TIME, COUNTS)
     )
-    check_limit("exposures", len(pointing), pointing.path)
     rows, detectors = checks.match_rows(pointing, gti)
     for table in (gti, dead_time, spectra):
         checks.same_observation(table, pointing, rows.shape)
     notes = list(members.notes)
     pointings = _pointings(pointing)
-    livetime = checks.read_livetime(dead_time, gti, notes)[rows]
-    counts = checks.read_counts(spectra, dead_time, gti, notes)[rows]
+    livetime = checks.read_livetime(dead_time, gti, notes)
+    shape, once = rows.shape, checks.counted_once(detectors, livetime[rows], spectra.path, notes)
+    rows, detectors = rows[:, once], detectors[once]
+    edges, channel = _channels(members, spectra.n_channels, channel_edges)
+    counts, efficiency = checks.read_counts(spectra, dead_time, gti, np.diff(edges)[channel], notes)
+    counts, livetime = counts[rows], (livetime * efficiency)[rows]
     valid = checks.usable_counts(counts, livetime, detectors, spectra.path, notes)
     totals = counts.sum(axis=2, where=valid.all(axis=2, keepdims=True))
     checks.counts_follow_livetime(totals, livetime, pointings["tstart"].data, spectra.path)
     del spectra  # the largest member by far
-    edges, channel = _channels(members, counts.shape[2], channel_edges)
 
     def on_channels(values: np.ndarray) -> np.ndarray:
         if np.array_equal(channel, np.arange(edges.size - 1)):
@@ -90,7 +97,9 @@ def _read_members(members: Members, channel_edges: np.ndarray | None) -> Observa
         spread[..., channel] = values
         return spread
 
-    model = _background_model(members, pointing, rows, counts.shape[2], notes)
+    model = _background_model(members, pointing, shape, counts.shape[2], notes)
+    if model is not None:
+        model = on_channels(model[rows] * efficiency[rows, None])
     observation = Observation(
         pointings,
         on_channels(counts),
@@ -99,7 +108,7 @@ def _read_members(members: Members, channel_edges: np.ndarray | None) -> Observa
         detectors,
         edges,
         tracer=_tracer(members, pointing, detectors, notes),
-        background_model=None if model is None else on_channels(model),
+        background_model=model,
         notes=tuple(notes),
         origin=(str(members.origin),),
     )
@@ -148,9 +157,15 @@ def _channels(
     members: Members, n_channels: int, given: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Contiguous edges, and the place among them of each of the file's channels."""
-    check_limit("bands", n_channels, members.files[COUNTS])
-    if ENERGY in members.files:
-        edges, channel = _energy_bounds(members.files[ENERGY], n_channels)
+    bounds = MemberTable.read(members.files[ENERGY], ENERGY) if ENERGY in members.files else None
+    lack = f"{members.origin}: no energy boundaries (energy_boundaries.fits)"
+    if bounds is not None and (
+        str(bounds.hdu.header.get("CHANTYPE")).strip().upper() == "PHA"
+        or bounds.unit("E_MIN").lower().startswith(("chan", "pha"))
+    ):
+        lack = f"{bounds.path}: its boundaries are raw channels (CHANTYPE PHA), not keV"
+    elif bounds is not None:
+        edges, channel = _energy_bounds(bounds, n_channels)
         if given is not None and not np.array_equal(
             matching_edges(given, edges), range(edges.size)
         ):
@@ -161,9 +176,8 @@ def _channels(
         return edges, channel
     if given is None:
         raise ValueError(
-            f"{members.origin}: no energy boundaries (energy_boundaries.fits); give the "
-            f"{n_channels + 1} edges of its {n_channels} channels in keV (channel_edges, "
-            "--channel-edges)"
+            f"{lack}; give the {n_channels + 1} edges of its {n_channels} channels in keV "
+            "(channel_edges, --channel-edges)"
         )
     if given.shape != (n_channels + 1,) or not (np.diff(given) > 0).all() or given[0] <= 0:
         raise ValueError(
@@ -173,8 +187,8 @@ def _channels(
     return given, np.arange(n_channels)
 
 
-def _energy_bounds(path: Path, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
-    table = MemberTable.read(path, ENERGY)
+def _energy_bounds(table: MemberTable, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
+    path = table.path
     if len(table) != n_channels:
         raise ValueError(f"{path}: has {len(table)} channels, but the counts have {n_channels}")
     scale = {"mev": 1e3, "ev": 1e-3}.get(table.unit("E_MIN").lower(), 1.0)
@@ -189,18 +203,22 @@ def _energy_bounds(path: Path, n_channels: int) -> tuple[np.ndarray, np.ndarray]
 
 
 def _background_model(
-    members: Members, pointing: MemberTable, rows: np.ndarray, n_channels: int, notes: list[str]
+    members: Members,
+    pointing: MemberTable,
+    shape: tuple[int, ...],
+    n_channels: int,
+    notes: list[str],
 ) -> np.ndarray | None:
     """The sum of the components of OSA's model. The counts can be used without it."""
     total = None
     try:
         for path in members.models:
             table = MemberTable.read(path, MODEL)
-            checks.same_observation(table, pointing, rows.shape)
+            checks.same_observation(table, pointing, shape)
             values = table.numbers("COUNTS")
             if values.shape[1] != n_channels:
                 raise ValueError(f"{path}: has {values.shape[1]} channels, not {n_channels}")
-            total = values[rows] if total is None else total + values[rows]
+            total = values if total is None else total + values
     except (OSError, ValueError) as error:
         notes.append(f"{error}; OSA's background model was not read")
         return None

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
+from ...data.limits import check_limit
 from ...instrument.detectors import N_DETECTORS, response_detectors
-from ..files.fitsfile import open_fits
+from ..files.fitsfile import open_fits, read_headers
 
-__all__ = ["MemberTable", "mean_tracer"]
+__all__ = ["MemberTable", "check_size", "mean_tracer"]
 
 # On-board time is a 64-bit count of 2**-20 s, stored as four 16-bit words.
 _OBT_SECONDS = 2.0 ** np.array([28, 12, -4, -20])
@@ -42,6 +44,12 @@ class MemberTable:
 
     def __contains__(self, name: str) -> bool:
         return name in (each.upper() for each in self.hdu.columns.names)
+
+    @property
+    def n_channels(self) -> int:
+        """The length of a row's spectrum."""
+        name = "RATE" if "RATE" in self and "COUNTS" not in self else "COUNTS"
+        return np.size(self.hdu.data[self._column(name).name][0])
 
     def unit(self, name: str) -> str:
         """The unit of a column, or an empty text."""
@@ -77,6 +85,16 @@ class MemberTable:
         if name not in self:
             raise ValueError(f"{self.path}: has no {name} column")
         return self.hdu.columns[name]
+
+
+def check_size(path: Path, kind: str) -> int:
+    """The rows of the table named ``kind``, by its header alone. Too many channels are refused."""
+    header = next((h for h in read_headers(path) if h.get("EXTNAME") == kind), fits.Header())
+    for number, name in header["TTYPE*"].items():
+        width = re.match(r"\s*(\d+)", str(header.get(number.replace("TYPE", "FORM"))))
+        if width and str(name).upper() in ("COUNTS", "RATE"):
+            check_limit("bands", int(width[1]), path)
+    return header.get("NAXIS2", 0)
 
 
 def mean_tracer(tracer: MemberTable, pointing: MemberTable, detectors: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from pydantic import Field, field_validator
 
 from ...data.names import file_stems
 from ...io.files.atomic import atomic_write
+from ...io.files.paths import expand
 from ...io.files.yamlfile import read_yaml
 from ..output import VERSION
 from ..settings import SECTIONS, Settings, Strict, validated
@@ -91,7 +92,7 @@ def read_config(
         # Both keys go, or the file's cluster would take precedence over the workers asked for.
         overrides.update(workers=workers, ray=ray)
     if out is not None:
-        overrides["out"] = os.path.abspath(os.path.expanduser(out))
+        overrides["out"] = os.path.abspath(expand(out))
     data = read_yaml(path)
     # Workers may start in another folder.
     home = Path(os.path.abspath(path)).parent
@@ -101,7 +102,7 @@ def read_config(
                 raise ValueError("it is for a newer gammapy_spiseg; upgrade the package")
             data = data | overrides
         config = validated(Config, data)
-        config = config.model_copy(update={"out": home / config.out.expanduser()})
+        config = config.model_copy(update={"out": home / expand(config.out)})
         return config, list(_tasks(config, home))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
