@@ -1,4 +1,4 @@
-"""Ctrl-C: catching it to keep what is done so far, and holding it back where it would do harm."""
+"""Ctrl-C and SIGTERM: catching them to keep what is done, and holding them back from harm."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-__all__ = ["Interruption", "hold_interrupts"]
+__all__ = ["Interruption", "hold_interrupts", "terminate_as_interrupt"]
 
 
 class Interruption:
@@ -62,5 +62,38 @@ def hold_interrupts(
         yield
     finally:
         signal.signal(signal.SIGINT, handler)
-        if held and not discard:
-            handler(*held[0])
+        for arguments in [] if discard else held:
+            handler(*arguments)
+
+
+@contextmanager
+def terminate_as_interrupt() -> Iterator[None]:
+    """Within a block, treat SIGTERM as Ctrl-C, unless the program has its own use for it.
+
+    A batch queue sends it shortly before it kills a job. Only the first counts: some send it both
+    to the process and to its group, and a second Ctrl-C would abandon the saving.
+    """
+    on_main = threading.current_thread() is threading.main_thread()
+    before = signal.getsignal(signal.SIGINT)
+    if not on_main or before is None or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    received = []
+
+    def forward(number: int, frame: FrameType | None) -> None:
+        received.append(number)
+        if len(received) == 1 and callable(handler := signal.getsignal(signal.SIGINT)):
+            handler(number, frame)
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGTERM or before != signal.SIG_IGN:
+            raise KeyboardInterrupt
+
+    # A job in the background ignores Ctrl-C, and so has no handler to forward to, or to hold back.
+    signal.signal(signal.SIGINT, before if callable(before) else interrupt)
+    signal.signal(signal.SIGTERM, forward)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.signal(signal.SIGINT, before)

@@ -10,12 +10,14 @@ import logging
 import os
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypedDict
 
 from .._interrupts import hold_interrupts
+from ..io.files.atomic import atomic_write
+from ..io.files.paths import expand, make_folder
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,7 @@ REPORT = "report.html"
 FIELD = "field.fits"
 CURVES = "lightcurves"
 STAGING = ".spiseg-partial"
+JOURNAL = f"{STAGING}/moves.json"
 VERSION = 1
 
 
@@ -57,7 +60,7 @@ class OutputFolder:
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = expand(path)
 
     def manifest(self) -> _Manifest:
         """The manifest, or an empty one if there is none that we wrote."""
@@ -94,11 +97,12 @@ class OutputFolder:
         if self.path.exists() and not self.path.is_dir():
             raise NotADirectoryError(f"{self.path}: is a file, not a folder for the results")
         made = [p for p in (self.path, *self.path.parents) if not p.exists()]
-        self.path.mkdir(parents=True, exist_ok=True)
+        make_folder(self.path)
         try:
             if not os.access(self.path, os.W_OK):
                 raise PermissionError(errno.EACCES, "cannot write the results here", str(self.path))
             with _locked(self.path, wait):
+                self._finish_swap()
                 shutil.rmtree(self.path / STAGING, ignore_errors=True)  # from a killed run
                 yield
         finally:
@@ -112,6 +116,24 @@ class OutputFolder:
         if (self.path / STAGING).exists():
             with suppress(OSError), self.claim():
                 pass
+
+    @contextmanager
+    def safeguard(self, write: Callable[[Path], object]) -> Iterator[None]:
+        """Save a fitted field at once with ``write``, and remove it only if the block succeeds.
+
+        The fit may have taken hours, and nothing that befalls its maps or report should lose it.
+        """
+        names = (self.path / f"unfinished_field{n or ''}.fits" for n in itertools.count())
+        path = next(name for name in names if not os.path.lexists(name))
+        try:
+            with hold_interrupts():
+                write(path)
+            yield
+        except BaseException:
+            if path.exists():
+                log.warning("The fitted field is saved as %s; FieldResult.read opens it.", path)
+            raise
+        path.unlink()
 
     @contextmanager
     def replace(self, **record: str | float) -> Iterator[Path]:
@@ -135,13 +157,15 @@ class OutputFolder:
                 raise
             raise OSError(error.errno, error.strerror, str(self.path)) from error
         finally:
-            shutil.rmtree(self.path / STAGING, ignore_errors=True)
+            # With a journal, the moves could not be undone, and the next run needs these files.
+            if not (self.path / JOURNAL).exists():
+                shutil.rmtree(self.path / STAGING, ignore_errors=True)
 
     def _swap(self, new: Path, names: list[str]) -> None:
         """Move the old results out and the new ones in, or undo every move.
 
-        Whenever the process is killed, the manifest on disk lists all our files, and the
-        summary is there only with all the rest.
+        The moves are first written to a journal, from which `_finish_swap` completes them after
+        a kill. Until then, the summary is there only with all the rest.
         """
         old = self.manifest().get("files")
         present = {Path(name).as_posix() for name in old or () if self._holds(Path(name))}
@@ -156,16 +180,50 @@ class OutputFolder:
                 kept.append((path, _free_name(path)))
                 moves.append(kept[-1])
         arrivals = [MANIFEST, *sorted(names, key=lambda name: name == SUMMARY)]
-        _move_all(moves + [(new / name, self.path / name) for name in arrivals])
+        moves += [(new / name, self.path / name) for name in arrivals]
+        planned = [[path.relative_to(self.path).as_posix() for path in move] for move in moves]
+        with atomic_write(self.path / JOURNAL) as scratch:
+            journal = {"spiseg_version": VERSION, "moves": planned}
+            scratch.write_text(json.dumps(journal), encoding="utf-8")
+        _move_all(moves, self.path / JOURNAL)
         for path, aside in kept:
             log.warning("%s is not as spiseg wrote it, and is kept as %s.", path, aside.name)
         for folder in {(self.path / name).parent for name in present} - {self.path}:
             with suppress(OSError):
                 folder.rmdir()
 
+    def _finish_swap(self) -> None:
+        """Complete the moves of a run that was killed among them. Its new results are whole."""
+        journal = self.path / JOURNAL
+        if not journal.exists():
+            return
+        try:
+            planned = json.loads(journal.read_text(encoding="utf-8"))["moves"]
+            moves = [(Path(source), Path(target)) for source, target in planned]
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(
+                f"{journal}: damaged; its folder holds results of a killed run, so look through "
+                "it, and then remove it"
+            ) from None
+        for source, target in moves:
+            # A name that is moved out is filled again later, so only its target tells.
+            moved_out = source.parts[:1] != (STAGING,) and os.path.lexists(self.path / target)
+            if self._holds(source) and _is_inside(target) and not moved_out:
+                place = self.path / target
+                place.parent.mkdir(parents=True, exist_ok=True)
+                if os.path.lexists(place):
+                    place.rename(_free_name(place))
+                (self.path / source).rename(place)
+        journal.unlink()
+        log.warning("%s: a run was killed while it saved; its results are now in place.", self.path)
+
     def _holds(self, name: Path) -> bool:
         """Whether this is a file inside the folder: a manifest is input, and may name any."""
-        return not name.is_absolute() and ".." not in name.parts and (self.path / name).is_file()
+        return _is_inside(name) and (self.path / name).is_file()
+
+
+def _is_inside(name: Path) -> bool:
+    return not name.anchor and ".." not in name.parts
 
 
 def _seal(path: Path) -> _Entry:
@@ -184,7 +242,8 @@ def _free_name(path: Path) -> Path:
     return next(name for name in names if not os.path.lexists(name))
 
 
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
+def _move_all(moves: list[tuple[Path, Path]], journal: Path) -> None:
+    """Make all the moves or none, and then remove their journal."""
     done = []
     try:
         for source, target in moves:
@@ -194,7 +253,9 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
     except OSError:
         for source, target in reversed(done):
             target.rename(source)
+        journal.unlink()
         raise
+    journal.unlink()
 
 
 @contextmanager

@@ -9,10 +9,9 @@ import logging
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._interrupts import Interruption
+from .._interrupts import Interruption, terminate_as_interrupt
 from .messages import LAID_OUT, announce_compilation
 from .output import REPORT, OutputFolder
 from .settings import Products, Settings, validated
@@ -38,7 +37,7 @@ def run_analysis(
 ) -> FieldResult:
     """Do what ``spiseg run`` does: analyse a field, and write its light curves and report.
 
-    After Ctrl-C, what is ready is written, and `KeyboardInterrupt` is raised again.
+    After Ctrl-C or SIGTERM, what is ready is written, and `KeyboardInterrupt` is raised again.
 
     Parameters
     ----------
@@ -75,8 +74,8 @@ def run_demo(out: str, overwrite: bool, seed: int) -> None:
 
 @contextmanager
 def _working_in(out: str | os.PathLike[str], overwrite: bool) -> Iterator[OutputFolder]:
-    folder = OutputFolder(Path(out).expanduser())
-    with folder.claim():
+    folder = OutputFolder(out)
+    with terminate_as_interrupt(), folder.claim():
         if not overwrite:
             folder.refuse_results()
         with announce_compilation(log.info):
@@ -97,13 +96,16 @@ def _publish(
         with folder.replace(interrupted=field.interrupted) as scratch:
             return write_products(field, scratch, names, wanted, title, truth)
 
-    with Interruption() as stopped:
-        log.info("Writing the light curves and the report.")
-        summary = write(settings)
-    if stopped:
-        # The search may have taken hours; do not lose it to impatience with the report.
-        log.warning("Saving the light curves without residual maps; Ctrl-C again abandons them.")
-        summary = write(settings.model_copy(update={"residual_map": False, "export": []}))
+    with folder.safeguard(field.write):
+        with Interruption() as stopped:
+            log.info("Writing the light curves and the report.")
+            summary = write(settings)
+        if stopped:
+            # The search may have taken hours; do not lose it to impatience with the report.
+            log.warning(
+                "Saving the light curves without residual maps; Ctrl-C again abandons them."
+            )
+            summary = write(settings.model_copy(update={"residual_map": False, "export": []}))
     log.info(describe(field, summary), extra=LAID_OUT)
     log.info("Wrote %d source(s). Open %s", len(names), folder.path / REPORT)
     if field.interrupted:

@@ -1,5 +1,7 @@
 import errno
 import json
+import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -126,3 +128,47 @@ def test_newer_manifest_is_refused(tmp_path):
     (tmp_path / "manifest.json").write_text('{"spiseg_version": 2, "files": {}}')
     with pytest.raises(ValueError, match="newer"):
         OutputFolder(tmp_path).refuse_results()
+
+
+@pytest.mark.parametrize("second_kill", [None, 0, 2])
+def test_after_a_kill_at_any_step_the_next_run_has_whole_results(tmp_path, second_kill):
+    def copies_at_each_step(folder, action):
+        """The folder as a kill before each change of a name would leave it."""
+        copies = []
+
+        def watched(function):
+            def step(*arguments, **options):
+                copies.append(folder.with_name(f"{folder.name}-{len(copies)}"))
+                shutil.copytree(folder, copies[-1])
+                return function(*arguments, **options)
+
+            return step
+
+        with pytest.MonkeyPatch.context() as patch:
+            for name in ("rename", "replace", "unlink", "rmdir"):
+                patch.setattr(os, name, watched(getattr(os, name)))
+            action()
+        return copies
+
+    out = publish(tmp_path / "out", FIRST, fingerprint="1").path
+    (out / "notes.txt").write_text("mine")
+    seen = set()
+    for copy in copies_at_each_step(out, lambda: publish(out, SECOND, fingerprint="2")):
+        if second_kill is not None:
+            copy = [*copies_at_each_step(copy, OutputFolder(copy).tidy), *[copy] * 3][second_kill]
+        with OutputFolder(copy).claim():
+            fingerprint = OutputFolder(copy).manifest()["fingerprint"]
+        assert contents(copy) == {"1": FIRST, "2": SECOND}[fingerprint] | {"notes.txt": "mine"}
+        seen.add(fingerprint)
+    assert seen == {"1", "2"}
+
+
+def test_a_fitted_field_stays_only_if_what_follows_fails(tmp_path, caplog):
+    folder = OutputFolder(tmp_path)
+    for text, error in (("1", MemoryError), ("2", KeyboardInterrupt)):
+        with pytest.raises(error), folder.safeguard(lambda path, text=text: path.write_text(text)):
+            raise error
+    with folder.safeguard(lambda path: path.write_text("3")):
+        assert "3" in contents(tmp_path).values()
+    assert contents(tmp_path) == {"unfinished_field.fits": "1", "unfinished_field1.fits": "2"}
+    assert "unfinished_field1.fits; FieldResult.read" in caplog.text

@@ -15,6 +15,7 @@ from pathlib import Path
 from astropy.table import Table
 
 from ..._cores import usable_cores
+from ..._interrupts import terminate_as_interrupt
 from ..._version import __version__
 from ..analysis import analyse, check
 from ..messages import announce_compilation, one_line, printable
@@ -54,7 +55,7 @@ def run_survey(
     survey, tasks = read_config(config, out, workers, ray)
     _check_ranges(config, tasks)
     folder = OutputFolder(survey.out)
-    with folder.claim(), one_blas_thread():
+    with terminate_as_interrupt(), folder.claim(), one_blas_thread():
         if folder.manifest().get("kind") != "survey":
             folder.refuse_results("choose another 'out'")
         missing, errors = _plan(tasks)
@@ -109,7 +110,10 @@ def _run_task(task: Task, version: str) -> None:
         if field.interrupted:
             raise KeyboardInterrupt
         seconds = round(time.perf_counter() - begun, 2)
-        with folder.replace(fingerprint=task.fingerprint, seconds=seconds) as scratch:
+        with (
+            folder.safeguard(field.write),
+            folder.replace(fingerprint=task.fingerprint, seconds=seconds) as scratch,
+        ):
             write_products(field, scratch, names, task.settings, f"SPI light curves of {task}")
 
 

@@ -80,7 +80,9 @@ def _start_worker(lifeline: Connection) -> None:
 
     # tqdm's own lock is a semaphore, which a sudden end would leak with a warning.
     tqdm.set_lock(threading.RLock())
+    # A terminal or a batch queue signals every process; the driver alone decides what follows.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
 
