@@ -282,15 +282,17 @@ def stamp_version(header: fits.Header | MutableMapping[str, object]) -> None:
         header["spiseg_version"] = FORMAT_VERSION
 
 
-def check_version(header: fits.Header | Mapping[str, object], where: object) -> None:
+def check_version(
+    header: fits.Header | Mapping[str, object], where: object, newest: int = FORMAT_VERSION
+) -> None:
     """Refuse a file, named ``where``, that we did not write or whose format is newer than ours."""
     version = header.get("SPISEGV", header.get("spiseg_version"))
     if not isinstance(version, int):
         raise ValueError(f"{where}: not written by gammapy_spiseg (it has no format version)")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise ValueError(
             f"{where}: format version {version} is newer than this gammapy_spiseg reads "
-            f"({FORMAT_VERSION}); upgrade the package"
+            f"({newest}); upgrade the package"
         )
 
 
