@@ -94,10 +94,11 @@ def misfit_by_detector(fit: CountsFit) -> Misfit:
     return _misfit(_moments(fit).sum(axis=1))
 
 
-def misfit_by_bin(fit: CountsFit) -> Misfit:
-    """The chi2 of the exposures that measure each bin, (B,)."""
-    moments = _moments(fit).sum(axis=2)[:, fit.solution.problem.design.exposure]
-    return _misfit(np.array([fit.solution.sum_by_bin(moment) for moment in moments]))
+def misfit_by_bin(fit: CountsFit, binned: CountsFit | None = None) -> Misfit:
+    """The chi2 of the exposures that measure each bin, (B,), of ``binned`` or else of ``fit``."""
+    solution = (binned or fit).solution
+    moments = _moments(fit).sum(axis=2)[:, solution.problem.design.exposure]
+    return _misfit(np.array([solution.sum_by_bin(moment) for moment in moments]))
 
 
 def misfit_by_source(fit: CountsFit) -> Misfit:
