@@ -10,20 +10,34 @@ if TYPE_CHECKING:
     from .linear.edits import edit_chi2
     from .linear.problem import Problem
     from .linear.solver import Solution, solve
+    from .posterior.sampler import infer
+    from .posterior.summaries import Posterior
     from .search.segmentation import Segmentation, segment
 
 # Each name is imported when first used, so that `options` and `time_bins` do not load Numba.
 _HOMES = {
     "Design": ".linear.design",
+    "Posterior": ".posterior.summaries",
     "Problem": ".linear.problem",
     "Segmentation": ".search.segmentation",
     "Solution": ".linear.solver",
     "edit_chi2": ".linear.edits",
+    "infer": ".posterior.sampler",
     "segment": ".search.segmentation",
     "solve": ".linear.solver",
 }
 
-__all__ = ["Design", "Problem", "Segmentation", "Solution", "edit_chi2", "segment", "solve"]
+__all__ = [
+    "Design",
+    "Posterior",
+    "Problem",
+    "Segmentation",
+    "Solution",
+    "edit_chi2",
+    "infer",
+    "segment",
+    "solve",
+]
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""The options of the search and of the fit, with their defaults.
+"""The options of the search, the fit and the posterior, with their defaults.
 
 Importing this module does not load NumPy, so that ``spiseg --help`` can read the defaults.
 """
@@ -8,14 +8,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from numbers import Real
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike
 
-__all__ = ["Constraints", "FitOptions", "Penalty", "SearchOptions"]
+__all__ = ["Constraints", "FitOptions", "Penalty", "PosteriorOptions", "SearchOptions"]
 
 METHODS = ("joint", "greedy")
 COSTS = ("chi2", "flat")
@@ -51,9 +51,8 @@ class SearchOptions:
         check_probability(self.false_alarm)
         if isinstance(self.effort, str) or not 0 <= self.effort < inf:
             raise ValueError(f"effort must be a number from 0 up, not {self.effort!r}")
-        for name, number in (("memory", self.memory), ("n_jobs", self.n_jobs)):
-            if number is not None and not (number >= 1 and float(number).is_integer()):
-                raise ValueError(f"{name} must be a whole number from 1 up, or None, not {number}")
+        _check_count("memory", self.memory)
+        _check_count("n_jobs", self.n_jobs)
         for penalty in np.asarray(self.penalty, dtype=object).flat:
             checked_penalty(penalty)
         widths = [w for w in np.asarray(self.width, dtype=object).flat if w is not None]
@@ -107,6 +106,22 @@ class FitOptions:
             )
 
 
+@dataclass(frozen=True)
+class PosteriorOptions:
+    """How to sample the posterior; `~gammapy_spiseg.core.infer` describes each option."""
+
+    effort: float = 1.0
+    seed: int = 0
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.effort, Real) or not 0 < float(self.effort) < inf:
+            raise ValueError(f"the posterior's effort must be above 0, not {self.effort!r}")
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise ValueError(f"seed must be a whole number from 0 up, not {self.seed!r}")
+        _check_count("n_jobs", self.n_jobs)
+
+
 def check_probability(probability: float) -> None:
     """Refuse a false-alarm probability that is not one."""
     if not 0 < probability < 1:
@@ -123,6 +138,11 @@ def checked_penalty(penalty: float | str | None) -> float | str | None:
     if penalty is not None and not 0 <= penalty < inf:
         raise ValueError(f"a penalty must be finite and not negative, but is {penalty}")
     return None if penalty is None else float(penalty)
+
+
+def _check_count(name: str, number: int | None) -> None:
+    if number is not None and not (number >= 1 and float(number).is_integer()):
+        raise ValueError(f"{name} must be a whole number from 1 up, or None, not {number}")
 
 
 def _check_choice(name: str, value: str, known: tuple[str, ...]) -> None:

@@ -17,6 +17,7 @@ __all__ = [
     "add_scaled",
     "aligned_empty",
     "compiled",
+    "compiled_inline",
     "compiled_inner",
     "copy_into",
     "dot",
@@ -34,6 +35,10 @@ compiled = cached_njit(**_OPTIONS)
 # For functions that make no array and that ONLY compiled code may call. They skip the counting
 # of references, which for a tuple of a dozen arrays costs more than the arithmetic.
 compiled_inner = cached_njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+# For arithmetic on tuples of floats or vectors, which stay in registers only if it is inlined.
+compiled_inline = cached_njit(
+    **_OPTIONS, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True
+)
 _inlined = cached_njit(**_OPTIONS, inline="always")
 
 

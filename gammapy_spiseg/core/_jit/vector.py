@@ -48,6 +48,11 @@ def _address(context: BaseContext, builder: IRBuilder, sig: Signature, args: Val
     return builder.bitcast(cgutils.gep(builder, data, args[1]), _LLVM_VECTOR.as_pointer())
 
 
+def _in_every_lane(builder: IRBuilder, value: Value) -> Value:
+    one = builder.insert_element(_LLVM_VECTOR(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
 def _holds_floats(array: Type) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
 
@@ -71,8 +76,7 @@ def _spread(_: object, array: Type, offset: Type) -> Overload:
     def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
         address = _address(context, builder, sig, args)
         value = builder.load(builder.bitcast(address, ir.DoubleType().as_pointer()))
-        one = builder.insert_element(_LLVM_VECTOR(None), value, ir.IntType(32)(0))
-        return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+        return _in_every_lane(builder, value)
 
     return (_vector(array, types.intp), generate) if _holds_floats(array) else None
 
@@ -104,15 +108,23 @@ zeros: Any = intrinsic(_zeros)
 
 
 def _define(function: Callable[..., object], instruction: str) -> None:
+    """Let an operator take two vectors, or a vector and a float that counts in every lane."""
+    forms = [(_vector, _vector), (_vector, types.float64), (types.float64, _vector)]
+
     @type_callable(function)
     def infer(_: object) -> Callable[[Type, Type], Type | None]:
-        return lambda a, b: _vector if a == b == _vector else None
+        return lambda a, b: _vector if (a, b) in forms else None
 
-    @lower_builtin(function, _vector, _vector)
     def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
-        return getattr(builder, instruction)(*args, flags=["contract"])
+        vectors = [a if a.type == _LLVM_VECTOR else _in_every_lane(builder, a) for a in args]
+        return getattr(builder, instruction)(*vectors, flags=["contract"])
+
+    for form in forms:
+        lower_builtin(function, *form)(generate)
 
 
 _define(operator.add, "fadd")
 _define(operator.iadd, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -32,7 +32,7 @@ _FALSE_ALARM_OF_FIT = 2.9e-7
 # errors are too small by less than sqrt(1.2) - 1 = 10 %.
 _POOR_REDUCED_CHI2 = 1.2
 # Beyond this correlation, one neighbour causes half of a flux's variance.
-_CONFUSED = 0.5**0.5
+CONFUSED = 0.5**0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,4 +195,4 @@ def _strongest(item: np.ndarray, other: np.ndarray, correlation: np.ndarray, n: 
     np.maximum.at(strongest, item, np.abs(correlation))
     best = np.abs(correlation) == strongest[item]
     neighbour[item[best]], strongest[item[best]] = other[best], correlation[best]
-    return Confusion(np.where(np.abs(strongest) > _CONFUSED, neighbour, -1), strongest.clip(-1, 1))
+    return Confusion(np.where(np.abs(strongest) > CONFUSED, neighbour, -1), strongest.clip(-1, 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .design import Design, Matrix
 
-__all__ = ["Problem"]
+__all__ = ["Problem", "component_flags"]
 
 
 class Problem:
@@ -91,6 +92,16 @@ class Problem:
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Pointer, components, values and data: the form that compiled code takes."""
         return self.design.pointer, self.design.component, self.design.values, self.data
+
+
+def component_flags(indices: Sequence[int] | None, n_components: int, name: str) -> np.ndarray:
+    """True for the components that the option ``name`` lists, shape (component,)."""
+    flags = np.zeros(n_components, dtype=bool)
+    for index in np.atleast_1d([] if indices is None else indices):
+        if not isinstance(index, np.integer) or not -n_components <= index < n_components:
+            raise ValueError(f"{name} lists {index}, not one of {n_components} components")
+        flags[index] = True
+    return flags
 
 
 def _refuse(bad: np.ndarray, cause: str) -> None:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ..._cores import usable_cores
 from ..linear.bands import Bands, stack_bands
 from ..linear.design import Design, Matrix
-from ..linear.problem import Problem
+from ..linear.problem import Problem, component_flags
 from ..linear.solver import Solution, solve
 from ..options import Constraints, Penalty, SearchOptions
 from ..time_bins import TimeBins
@@ -162,7 +162,7 @@ def find_bins(
     """`segment` for bands that share their bins: one search on the summed cost."""
     options, bands = options or SearchOptions(), stack_bands(problems)
     n_bands, n_components = bands.link.shape
-    is_background = _flags(background, n_components)
+    is_background = component_flags(background, n_components, "background")
     n_data = sum(problem.n_data for problem in problems)
     given = resolve_penalties(options.penalty, n_components, n_data, n_bands)
     width = _for_each(options.width, n_components, "width")
@@ -194,15 +194,6 @@ def _for_each(values: object, n_components: int, name: str) -> np.ndarray:
     if array.shape not in ((), (n_components,)):
         raise ValueError(f"{array.size} values of {name} were given for {n_components} components")
     return np.full(n_components, array)
-
-
-def _flags(indices: Sequence[int] | None, n_components: int) -> np.ndarray:
-    flags = np.zeros(n_components, dtype=bool)
-    for index in np.atleast_1d([] if indices is None else indices):
-        if not isinstance(index, np.integer) or not -n_components <= index < n_components:
-            raise ValueError(f"background lists {index}, not one of {n_components} components")
-        flags[index] = True
-    return flags
 
 
 def _constrain(

@@ -1,0 +1,153 @@
+"""One Markov chain: its start, its warm-up and its sweeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._jit.kernels import compiled
+from ..linear.problem import Problem
+from .events import move_events, random_windows
+from .levels import draw_levels
+from .look_alikes import trade_variability
+from .prior import (
+    BASE,
+    EVENT_VARIANCE,
+    FRACTIONS,
+    GIVEN,
+    LEVEL,
+    N_SIZES,
+    N_TRAITS,
+    RED_RMS,
+    TIME_SCALE,
+    TIME_SCALES,
+    count_traits,
+)
+from .scales import set_brightness, set_profile
+from .state import N_COLUMNS, State, fill_data, fill_variances
+from .sweep import draw_curve, put_curve
+from .tracks import BACKGROUND, SOURCE, STEADY, Tracks
+from .traits import draw_event_traits, draw_noise_traits
+
+__all__ = ["Chain"]
+
+# A chain with no steps to start from begins with errors 17 times too large, so that the largest
+# changes go to the right source before smaller ones are looked for. One that has steps begins with
+# errors twice too large, at which the weak ones can go.
+_FIRST_HEAT, _FIRST_HEAT_WITH_STEPS = 300.0, 4.0
+# The shares of the warm-up after which the heat is one, and after which the prior is scaled anew.
+_COOLED, _RESCALED = 0.5, (0.4, 0.6, 0.85)
+# Of the pairs of look-alikes, in each sweep: a crowded field has as many pairs as sources.
+_PAIR_SHARE = 0.25
+
+
+class Chain:
+    """A chain over the posterior of ``problem``.
+
+    ``steps``, shape (entry,), are the changes of flux to start from, in the tracks' units.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        tracks: Tracks,
+        rng: np.random.Generator,
+        steps: np.ndarray | None = None,
+    ) -> None:
+        self.arrays, self.tracks, self.rng = problem.arrays, tracks, rng
+        n_entries, n_components = len(tracks.exposure), len(tracks.unit)
+        along = np.sum(problem.data * tracks.direction, axis=1, keepdims=True)
+        self.state = state = State(
+            np.zeros((n_entries, 3)),
+            np.zeros((n_entries, 3), np.int8),
+            np.zeros((n_components, N_TRAITS), np.int64),
+            np.zeros(BASE.shape),
+            np.hstack([problem.data - along * tracks.direction, along]),
+            np.zeros(n_components, np.int64),
+            np.ones((n_entries, 2)),
+        )
+        self.first_heat = _FIRST_HEAT if steps is None else _FIRST_HEAT_WITH_STEPS
+        if steps is not None:
+            size = np.searchsorted(EVENT_VARIANCE[LEVEL, :N_SIZES], steps**2)
+            state.events[:, LEVEL] = np.where(tracks.role[tracks.component] != STEADY, size, 0)
+        state.events[tracks.given, LEVEL] = GIVEN
+        # Too much noise shrinks in a few sweeps, while too little would be made up by events.
+        state.cells[tracks.role == SOURCE, RED_RMS] = np.searchsorted(FRACTIONS, 0.25)
+        state.cells[tracks.role == BACKGROUND, RED_RMS] = np.searchsorted(FRACTIONS, 0.04)
+        state.cells[:, TIME_SCALE] = np.searchsorted(TIME_SCALES, 64)
+
+    @property
+    def flux(self) -> np.ndarray:
+        """The present flux of each entry, in its component's unit."""
+        path = self.state.path
+        return path[:, 0] + path[:, 1] + path[:, 2]
+
+    def sweep(self, heat: float = 1.0) -> None:
+        """Update each component once, with the log likelihood divided by ``heat``."""
+        _update_components(self.tracks, self.state, heat, self.rng)
+
+    def draw_levels(self, heat: float = 1.0) -> np.ndarray:
+        """Update all levels at once, and return the `flux`."""
+        draw_levels(self.tracks, self.state, self.arrays, heat, self.rng)
+        return self.flux
+
+    def warm_up(self, n_rounds: int) -> Iterator[None]:
+        """Cool the chain and scale its prior; yield after each round of two sweeps."""
+        set_brightness(self.tracks, self.state, [self.draw_levels() for _ in range(4)], False)
+        rescaled = [round(share * n_rounds) for share in _RESCALED]
+        recent: list[np.ndarray] = []
+        for i in range(1, n_rounds + 1):
+            # More time is spent near the end, where the many faint events are decided.
+            heat = self.first_heat ** (max(1 - i / (_COOLED * n_rounds), 0.0) ** 1.5)
+            self.sweep(heat)
+            self.sweep(heat)
+            recent = [*recent[-max(n_rounds // 5, 3) :], self.draw_levels(heat)]
+            if i in rescaled:
+                set_brightness(self.tracks, self.state, recent, True)
+                set_profile(self.tracks, self.state, recent)
+            yield
+
+
+@compiled
+def _update_components(tracks: Tracks, state: State, heat: float, rng: np.random.Generator) -> None:
+    n_exposures, n_components = len(state.residual), len(tracks.role)
+    room = np.empty((n_exposures, N_COLUMNS))
+    partner = np.empty((n_exposures * (tracks.partner >= 0), N_COLUMNS))
+    if tracks.partner >= 0:
+        update_component(tracks, state, tracks.partner, partner, partner[:0], heat, rng)
+    # In a fixed order, sources that all overlap would pass a change round in a slow circle.
+    order = np.arange(n_components)
+    for i in range(n_components):
+        k = i + int((n_components - i) * rng.random())
+        j, order[k] = order[k], order[i]
+        n = tracks.offsets[j + 1] - tracks.offsets[j]
+        if n and j != tracks.partner and tracks.role[j] != STEADY:
+            update_component(tracks, state, j, room[:n], partner, heat, rng)
+    for pair in tracks.pairs:
+        if rng.random() < _PAIR_SHARE:
+            trade_variability(tracks, state, pair, heat, rng)
+
+
+@compiled
+def update_component(
+    tracks: Tracks,
+    state: State,
+    j: int,
+    view: np.ndarray,
+    partner: np.ndarray,
+    heat: float,
+    rng: np.random.Generator,
+) -> None:
+    """Draw one component's traits and events with its curve integrated out, then the curve."""
+    counted = 1.0 * (tracks.role[j] == SOURCE)
+    count_traits(state.census, state.cells[j], -counted)
+    fill_data(tracks, state, j, partner, heat, view)
+    fill_variances(tracks, state, j, view)
+    edges = random_windows(len(view), rng)
+    beyond = draw_noise_traits(tracks, state, j, view, edges, rng)
+    fill_variances(tracks, state, j, view)
+    move_events(tracks, state, j, view, edges, beyond, rng)
+    put_curve(tracks, state, j, draw_curve(view, rng), partner, heat, rng)
+    draw_event_traits(tracks, state, j, rng)
+    count_traits(state.census, state.cells[j], counted)

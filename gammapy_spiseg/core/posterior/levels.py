@@ -1,0 +1,62 @@
+"""A draw of all components' levels at once, given their steps and their noises.
+
+One component at a time, a crowded field's levels would drift for thousands of sweeps. Together they
+are a least-squares problem on time bins, with a Gaussian prior on each step.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._jit.kernels import compiled
+from ..linear.factor import apply_inverse, factorise, substitute_back
+from ..linear.front import Arrays
+from .prior import EVENT_VARIANCE, LEVEL, NONE
+from .state import State, shift_flux
+from .tracks import Tracks
+
+__all__ = ["draw_levels"]
+
+
+@compiled
+def draw_levels(
+    tracks: Tracks, state: State, arrays: Arrays, heat: float, rng: np.random.Generator
+) -> None:
+    """Draw the levels anew. ``arrays`` are the problem's, whose fluxes have the user's units."""
+    n_components, n_exposures = len(tracks.unit), len(state.residual)
+    first = np.flatnonzero(state.events[:, LEVEL] != NONE)
+    n = len(first)
+    component, stop = np.empty(n, np.int64), np.full(n, n_exposures)
+    ridge, link, pull = np.zeros(n), np.zeros(n), np.zeros(n)
+    j = 0
+    for b in range(n):
+        i = int(first[b])
+        while i >= tracks.offsets[j + 1]:
+            j += 1
+        component[b], unit = j, tracks.unit[j]
+        stiffness = heat / (EVENT_VARIANCE[LEVEL, state.events[i, LEVEL]] * unit**2)
+        if i == tracks.offsets[j]:
+            ridge[b] = stiffness
+            pull[b] -= stiffness * unit * state.path[i, LEVEL]
+        else:
+            stop[b - 1], link[b - 1] = tracks.exposure[i], stiffness
+            tension = stiffness * unit * (state.path[i, LEVEL] - state.path[i - 1, LEVEL])
+            pull[b - 1], pull[b] = pull[b - 1] + tension, -tension
+
+    residual = np.empty(tracks.direction.shape)
+    for p in range(n_exposures):
+        for d in range(tracks.direction.shape[1]):
+            residual[p, d] = state.residual[p, d] + state.residual[p, -1] * tracks.direction[p, d]
+    data = arrays[0], arrays[1], arrays[2], residual
+    factor = factorise(data, n_components, component, stop, ridge, link)
+    change = np.empty(n)
+    for b in range(n):
+        noise = np.sqrt(heat / factor.pivots[b]) * rng.standard_normal()
+        change[b] = factor.rows[b, n_components] + noise
+    substitute_back(factor, change)
+    apply_inverse(factor, pull)
+    for b in range(n):
+        shift = (change[b] + pull[b]) / tracks.unit[component[b]]
+        for i in range(first[b], first[b + 1] if b + 1 < n else len(state.path)):
+            state.path[i, LEVEL] += shift
+            shift_flux(tracks, state, i, shift)

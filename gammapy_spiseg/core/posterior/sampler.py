@@ -1,0 +1,253 @@
+"""Sampling the posterior of all light curves: the entry point, and the chains' schedule."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._cores import usable_cores
+from ..._interrupts import Interruption
+from ..linear.design import Design, Matrix
+from ..linear.problem import Problem, component_flags
+from ..linear.solver import solve
+from ..options import PosteriorOptions
+from ..time_bins import TimeBins
+from .chain import Chain
+from .summaries import Posterior
+from .tracks import BACKGROUND, SOURCE, STEADY, Overlap, Tracks, lay_tracks
+from .variability import Tally
+
+__all__ = ["infer", "sample"]
+
+log = logging.getLogger(__name__)
+
+# Fixed, so that the number of threads cannot change the result.
+_N_CHAINS = 4
+# Rounds of two sweeps in each chain, at an effort of one. A kept round gives one draw, and 256 of
+# those fix an error to 1 / sqrt(2 x 256) = 4 %.
+_WARM_UP, _KEPT = 60, 64
+# With fewer entries than this, memory allows a draw after every sweep.
+_FEW_ENTRIES = 20_000
+# How many times confusion must inflate a mean flux's error before the prior decides half of it.
+_INFLATION = 20.0
+_REPORT_SECONDS = 0.25
+
+
+def infer(
+    counts: ArrayLike,
+    design: Design | Matrix,
+    sigma: ArrayLike,
+    times: ArrayLike,
+    background: Sequence[int] | None = None,
+    starts: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
+    given: ArrayLike | None = None,
+    steady: Sequence[int] | None = None,
+    effort: float = PosteriorOptions.effort,
+    seed: int = PosteriorOptions.seed,
+    n_jobs: int | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Posterior:
+    """The posterior of every component's light curve, each with rare jumps and red noise.
+
+    The jumps, and the noises' amplitudes and time scales, are learned from the data and integrated
+    over. So the errors hold for bins that were chosen from the same data.
+
+    Parameters
+    ----------
+    counts, design, sigma, mask
+        As in `segment`.
+    times : `~numpy.ndarray`
+        The exposures' times in days, in order: shape (exposure,).
+    background : list of int, optional
+        The components that are backgrounds. The main one comes first among the components.
+    starts : `~numpy.ndarray`, optional
+        Bins that `segment` found: bool, shape (exposure, component). Half of the chains start from
+        them. They are no assumption, and only make a chain that is stuck easier to notice.
+    given : `~numpy.ndarray`, optional
+        Bool, shape (exposure, component): where a flux may jump by any amount. Nothing is
+        smoothed across these, so the averages over such bins are measurements.
+    steady : list of int, optional
+        The components that change at their ``given`` jumps alone.
+    effort : float, optional
+        The length of the chains, from 0.1 up; the time is proportional to it. Default is 1.
+    seed : int, optional
+        Of the random numbers. Default is 0.
+    n_jobs : int, optional
+        Threads, of which four can be used; the result does not depend on it. Default is one for
+        each core.
+    progress : callable, optional
+        Called now and then with the fraction done.
+
+    Returns
+    -------
+    posterior : `Posterior`
+    """
+    options = PosteriorOptions(effort, seed, n_jobs)
+    problem = Problem(counts, design, sigma, mask)
+    n = problem.design.shape[2]
+    role = np.where(component_flags(background, n, "background"), BACKGROUND, SOURCE)
+    role[component_flags(steady, n, "steady")] = STEADY
+    first, jumps = (_bins(*item, problem) for item in ((starts, "starts"), (given, "given")))
+    posterior = sample(problem, times, role, options, starts=first, given=jumps, progress=progress)
+    if len(stuck := np.flatnonzero(~posterior.converged)):
+        log.warning(
+            "The chains disagree on component(s) %s, so their errors are rough; raise `effort`.",
+            ", ".join(map(str, stuck)),
+        )
+    return posterior
+
+
+def _bins(marks: ArrayLike | None, name: str, problem: Problem) -> TimeBins | None:
+    if marks is not None and np.shape(marks) != problem.seen.shape:
+        raise ValueError(
+            f"{name} has shape {np.shape(marks)}, not (exposure, component) {problem.seen.shape}"
+        )
+    return None if marks is None else TimeBins(np.asarray(marks))
+
+
+def checked_times(times: ArrayLike, n_exposures: int) -> np.ndarray:
+    """The exposures' times as floats; an error unless they are finite and in order."""
+    times = np.asarray(times, dtype=float)
+    if times.shape != (n_exposures,):
+        raise ValueError(f"times has shape {times.shape}, but there are {n_exposures} exposures")
+    if not np.isfinite(times).all():
+        raise ValueError(f"times is not finite at exposure {np.isfinite(times).argmin()}")
+    if (early := np.flatnonzero(np.diff(times) < 0)).size:
+        raise ValueError(
+            f"times is not sorted: exposure {early[0] + 1} is earlier than exposure {early[0]}; "
+            "put the exposures in time order"
+        )
+    return times
+
+
+def sample(
+    problem: Problem,
+    times: ArrayLike,
+    role: np.ndarray,
+    options: PosteriorOptions,
+    *,
+    starts: TimeBins | None = None,
+    given: TimeBins | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Posterior:
+    """`infer` for a checked problem, with a ``role`` for each component: see `Tracks`."""
+    times = checked_times(times, len(problem.data))
+    given = TimeBins(np.zeros(problem.seen.shape, bool)) if given is None else given
+    tracks, overlap = lay_tracks(problem, times, role, given)
+    steps = None if starts is None else _first_steps(problem, tracks, starts, given)
+    seen = tracks.information > 0
+
+    n_warm = max(round(_WARM_UP * options.effort), 10)
+    n_sweeps = 2 * max(round(_KEPT * options.effort), 8)
+    n_draws = min(n_sweeps, 2 * _KEPT) // (1 if seen.sum() < _FEW_ENTRIES else 2)
+    draws = np.empty((_N_CHAINS, n_draws, seen.sum()), np.float32)
+    centres, done = np.empty((_N_CHAINS, seen.sum())), np.zeros(_N_CHAINS)
+    stopped = Interruption()
+
+    def run(c: int) -> Tally:
+        rng, tally = np.random.default_rng([options.seed, c]), Tally(tracks)
+        chain = Chain(problem, tracks, rng, steps if c % 2 else None)
+        for _ in chain.warm_up(n_warm):
+            done[c] += 2
+            stopped.check()
+        # Differences from a flux near the mean keep their precision in 32 bits.
+        centres[c] = chain.flux[seen]
+        for i in range(n_sweeps):
+            chain.sweep()
+            is_kept = (i + 1) * n_draws >= (tally.n + 1) * n_sweeps
+            if is_kept or i % 2:
+                chain.draw_levels()
+            if is_kept:
+                draws[c, tally.n] = chain.flux[seen] - centres[c]
+                tally.add(chain.state)
+            done[c] += 1
+            stopped.check()
+        return tally
+
+    with ThreadPoolExecutor(int(options.n_jobs or usable_cores()), "spiseg") as pool, stopped:
+        chains = [pool.submit(run, c) for c in range(_N_CHAINS)]
+        while wait(chains, _REPORT_SECONDS).not_done:
+            if progress is not None:
+                progress(float(done.mean()) / (2 * n_warm + n_sweeps))
+    stopped.check()
+    variability = Tally.mean([chain.result() for chain in chains], times)
+    if progress is not None:
+        progress(1.0)
+
+    component, unit = tracks.component[seen], tracks.unit[tracks.component[seen]]
+    mean, step, codes, ratio = _summarise(centres, draws)
+    mean += _pull_of_confused(tracks, overlap, mean, seen)[component]
+    disagreement = np.full(len(role), np.nan)
+    np.fmax.at(disagreement, component, ratio)
+    return Posterior(
+        disagreement,
+        component,
+        tracks.exposure[seen],
+        tracks.information[seen],
+        mean * unit,
+        step * unit,
+        codes,
+        tracks.unit,
+        overlap.likeness,
+        role == SOURCE,
+        len(times),
+        variability,
+    )
+
+
+def _first_steps(problem: Problem, tracks: Tracks, starts: TimeBins, given: TimeBins) -> np.ndarray:
+    """Each entry's change of flux in the least-squares fit on ``starts``."""
+    solution = solve(problem, starts.starts | given.starts)
+    flux = np.append(np.where(solution.determined, solution.flux, 0.0), 0.0)
+    levels = flux[solution.index[tracks.exposure, tracks.component]]
+    return np.diff(levels, prepend=0.0) / tracks.unit[tracks.component]
+
+
+def _summarise(centres: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each entry's mean, the draws about it as a step times integers, and Gelman & Rubin's R."""
+    own = draws.mean(axis=1, dtype=float)
+    mean = np.mean(centres + own, axis=0)
+    shifts = centres - mean
+    within = np.mean([chain.var(axis=0, dtype=float) for chain in draws], axis=0)
+    ratio = np.sqrt(1 + (centres + own).var(axis=0) / within)
+    widest = np.maximum(draws.max(axis=1) + shifts, -draws.min(axis=1) - shifts).max(axis=0)
+    step = widest / np.iinfo(np.int16).max
+    codes = np.empty(draws.shape, np.int16)
+    for c, i in np.ndindex(draws.shape[:2]):
+        codes[c, i] = np.rint((draws[c, i] + shifts[c]) / step)
+    return mean, step, codes.reshape(-1 if len(mean) else codes[..., :0].size, len(mean)), ratio
+
+
+def _pull_of_confused(
+    tracks: Tracks, overlap: Overlap, mean: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
+    """A constant to add to each curve, which evens out the fluxes that the data cannot share out.
+
+    With a flat prior, two faint sources in one place come out as +300 and -300 mCrab, +- 200. This
+    is the shift that a wide Gaussian prior on each source's mean would bring. Its width is at least
+    the flux that the source would get if it took its look-alikes' too, and grows fast with the
+    flux's own significance. The errors are left as the flat prior has them.
+    """
+    n, weight = len(tracks.unit), tracks.information[seen]
+    total = np.bincount(tracks.component[seen], weight, n)
+    used = np.flatnonzero(total > 0)
+    flux = np.bincount(tracks.component[seen], weight * mean, n)[used] / total[used]
+    # In units of each error alone, the normal matrix has ones on its diagonal.
+    alone = total[used] ** -0.5
+    gram = overlap.gram[np.ix_(used, used)] * np.outer(alone, alone) + 1e-10 * np.eye(len(used))
+    flux /= alone
+    square = flux**2 / np.diag(np.linalg.inv(gram))
+    is_source = tracks.role[used] == SOURCE
+    with_others = overlap.likeness[np.ix_(used, used)] @ (flux * is_source)
+    variance = _INFLATION**2 + with_others**2 + (flux * square / (square + 9)) ** 2
+    has_one_bin = np.bincount(tracks.component, tracks.given, n)[used] == 1
+    stiffness = (is_source & has_one_bin) / variance
+    shift = np.zeros(n)
+    shift[used] = -alone * np.linalg.solve(gram + np.diag(stiffness), stiffness * flux)
+    return shift

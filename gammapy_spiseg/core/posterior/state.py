@@ -1,0 +1,145 @@
+"""Where one Markov chain stands, and one component's view of it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit.kernels import compiled_inline, compiled_inner
+from .prior import (
+    CELLS_PER_OCTAVE,
+    COUPLING,
+    COUPLINGS,
+    EVENT_VARIANCE,
+    FRACTIONS,
+    LEVEL,
+    RED,
+    RED_RMS,
+    TIME_SCALE,
+    WHITE,
+    WHITE_RMS,
+)
+from .tracks import Tracks
+
+#: The columns of a *view*: a table with a row for each entry of one component, that holds all which
+#: the rest of the field says about its flux x and about a change b of the partner's red noise.
+#: Their log likelihood is ``S_X x + S_B b - (G_XX x**2 + 2 G_XB x b + G_BB b**2) / 2``.
+G_XX, G_XB, G_BB, S_X, S_B = range(5)
+#: The decay and the new variance of b, and the decay of the component's own red noise.
+PHI_B, NOISE_B, PHI = range(5, 8)
+#: For each term, at ``+ term``: the new variance without events, and that of the events.
+NOISE, EVENT = 8, 11
+N_COLUMNS = 14
+# The partner's red noise is held still where its prior would pin it more tightly than this share
+# of its freedom. It could hardly move, and the filter would lose as many digits.
+_PINNED = 1e-6
+
+
+class State(NamedTuple):
+    """One draw of everything. Entries and units are those of `Tracks`."""
+
+    path: np.ndarray  # (entry, term)
+    events: np.ndarray  # (entry, kind): codes
+    cells: np.ndarray  # (component, trait)
+    census: np.ndarray  # (trait, class): the number of sources in each
+    residual: np.ndarray  # (exposure, D + 1)
+    # The next two scale the prior, and are fixed after the warm-up.
+    brightness: np.ndarray  # (component,): the mean flux, as the number of cells above one unit
+    profile: np.ndarray  # (entry, 2): the smoothed flux squared over its mean, for red and white
+
+
+@compiled_inline
+def rms_squared(cell: int, brightness: int) -> float:
+    """The variance of a noise whose rms has this ``cell``."""
+    return FRACTIONS[cell] ** 2 * 4.0 ** (brightness / CELLS_PER_OCTAVE)
+
+
+@compiled_inner
+def fill_variances(tracks: Tracks, state: State, j: int, view: np.ndarray) -> None:
+    """Write the prior of component ``j`` into its view: `PHI`, `NOISE` and `EVENT`."""
+    cells, first = state.cells[j], tracks.offsets[j]
+    red = rms_squared(cells[RED_RMS], state.brightness[j])
+    white = rms_squared(cells[WHITE_RMS], state.brightness[j])
+    coupling, scale = COUPLINGS[cells[COUPLING]], cells[TIME_SCALE]
+    for t in range(tracks.offsets[j + 1] - first):
+        i = first + t
+        phi = view[t, PHI] = tracks.decay[tracks.gap[i], scale]
+        view[t, NOISE + LEVEL] = 0.0
+        view[t, NOISE + RED] = red * (1 - phi * phi) * (1 + coupling * (state.profile[i, 0] - 1))
+        view[t, NOISE + WHITE] = white * (1 + coupling * (state.profile[i, 1] - 1))
+        for kind in range(3):
+            view[t, EVENT + kind] = EVENT_VARIANCE[kind, state.events[i, kind]]
+
+
+@compiled_inner
+def fill_data(
+    tracks: Tracks, state: State, j: int, partner: np.ndarray, heat: float, view: np.ndarray
+) -> None:
+    """Write the likelihood of component ``j`` into its view, divided by ``heat``.
+
+    ``partner`` is the partner's view with its variances, or empty to hold the partner still. Its
+    white noise is integrated out, and its red noise is free in the exposures that see ``j``.
+    """
+    values, residual, path = tracks.values, state.residual, state.path
+    first, n, along = tracks.offsets[j], len(view), values.shape[1] - 1
+    other, weight = tracks.offsets[max(tracks.partner, 0)], 1 / heat
+    is_free, linked = _is_loose(partner, tracks.exposure[first]), False
+    for t in range(n):
+        i = first + t
+        p, score = tracks.exposure[i], 0.0
+        for d in range(along + 1):
+            score += values[i, d] * residual[p, d]
+        flux = path[i, LEVEL] + path[i, RED] + path[i, WHITE]
+        xx, xb, bb = weight * tracks.information[i], 0.0, 0.0
+        sx, sb, phi, noise = weight * score + xx * flux, 0.0, 0.0, 0.0
+        if len(partner):
+            length, white = values[other + p, along], path[other + p, WHITE]
+            xb, bb = weight * length * values[i, along], weight * length * length
+            sx += xb * white
+            sb = weight * length * residual[p, along] + xb * flux + bb * white
+            free = new_variance(partner, p, WHITE)
+            keep = 1 / (1 + free * bb)
+            xx, sx = xx - free * keep * xb * xb, sx - free * keep * xb * sb
+            xb, bb, sb = keep * xb, keep * bb, keep * sb
+
+        next_is_free = t + 1 < n and _is_loose(partner, tracks.exposure[i + 1])
+        if is_free:
+            # The prior pulls the partner's present red noise back towards its two neighbours.
+            noise, red = new_variance(partner, p, RED), path[other + p, RED]
+            sb -= (red - partner[p, PHI] * path[other + max(p - 1, 0), RED]) / noise
+            phi = partner[p, PHI] * linked
+            linked = next_is_free and tracks.exposure[i + 1] == p + 1
+            if p + 1 < len(partner):
+                onward = partner[p + 1, PHI]
+                stiffness = onward / new_variance(partner, p + 1, RED)
+                sb += stiffness * (path[other + p + 1, RED] - onward * red)
+                bb += 0.0 if linked else stiffness * onward
+        is_free = next_is_free
+        view[t, G_XX], view[t, G_XB], view[t, G_BB] = xx, xb, bb
+        view[t, S_X], view[t, S_B], view[t, PHI_B], view[t, NOISE_B] = sx, sb, phi, noise
+
+
+@compiled_inline
+def _is_loose(partner: np.ndarray, p: int) -> bool:
+    if len(partner) == 0:
+        return False
+    own, onward = (
+        new_variance(partner, p, RED),
+        new_variance(partner, min(p + 1, len(partner) - 1), RED),
+    )
+    return min(own, onward) > _PINNED * (1 + own)
+
+
+@compiled_inline
+def new_variance(view: np.ndarray, t: int, term: int) -> float:
+    """The variance that a term gains at entry ``t``, from its noise and its event."""
+    return view[t, NOISE + term] + view[t, EVENT + term]
+
+
+@compiled_inline
+def shift_flux(tracks: Tracks, state: State, i: int, change: float) -> None:
+    """Keep the residual right when the flux of entry ``i`` rises by ``change``."""
+    p = tracks.exposure[i]
+    for d in range(tracks.values.shape[1]):
+        state.residual[p, d] -= change * tracks.values[i, d]
