@@ -11,6 +11,7 @@ __all__ = [
     "N_DETECTORS",
     "POSITIONS",
     "annealing_period",
+    "check_singles",
     "live_detectors",
     "response_detectors",
 ]
@@ -77,3 +78,14 @@ def response_detectors(detectors: ArrayLike) -> np.ndarray:
         )
     ids = ids.astype(int)
     return np.where(ids < N_RESPONSE_DETECTORS, ids, (ids - N_RESPONSE_DETECTORS) % N_DETECTORS)
+
+
+def check_singles(detectors: ArrayLike) -> None:
+    """Raise `ValueError` for anything but the single events of detectors 0-18."""
+    response_detectors(detectors)
+    ids = np.atleast_1d(np.asarray(detectors, dtype=int))
+    if np.any(ids >= N_DETECTORS):
+        raise ValueError(
+            "the built-in response models single events only, not pseudo-detector "
+            f"{ids.max()}: select detectors 0-18, or give the official response"
+        )

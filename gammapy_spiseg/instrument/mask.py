@@ -56,8 +56,8 @@ def _covered(depth: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=1)
-def _tungsten() -> np.ndarray:
-    """The share of each pixel that is tungsten."""
+def tungsten_map() -> np.ndarray:
+    """The share of each pixel that is tungsten: (y, z), `STEP` apart, centred on `HALF`."""
     axis = STEP * np.arange(-HALF, HALF)
     # Samples that never fall on a wall, and differ in both coordinates.
     samples = STEP * np.array([(-3, -1), (-1, 3), (1, -3), (3, 1)]) / 8
@@ -78,7 +78,7 @@ def face_maps(aperture: float, face: float) -> np.ndarray:
     inside, boss, tungsten = (
         _covered(aperture - radius),
         _covered(BOSS_RADIUS - radius),
-        _tungsten(),
+        tungsten_map(),
     )
     layers = [
         inside * (1 - tungsten - boss),
@@ -116,7 +116,7 @@ def lit_shares(
 
 
 @cached_njit(inline="always")
-def _look_up(maps: np.ndarray, y: float, z: float, layer: int) -> float:
+def look_up(maps: np.ndarray, y: float, z: float, layer: int) -> float:
     """Bilinear interpolation at a point in cm; zero off the map."""
     u, v = y / STEP + HALF, z / STEP + HALF
     if not (0 <= u < 2 * HALF - 1 and 0 <= v < 2 * HALF - 1):
@@ -143,12 +143,12 @@ def _lit_shares(
         for d in range(len(positions)):
             y, z = positions[d, 0], positions[d, 1]
             # The three obstacles are averaged over the face one by one, as if independent.
-            free = _look_up(maps, y + collimator * dy, z + collimator * dz, COLLIMATOR)
+            free = look_up(maps, y + collimator * dy, z + collimator * dz, COLLIMATOR)
             past_edge = z + ibis * dz - ibis_edge
             if past_edge > -PITCH:
-                free *= _look_up(maps, 0.0, min(past_edge, PITCH), IBIS)
+                free *= look_up(maps, 0.0, min(past_edge, PITCH), IBIS)
             if free > 0:
                 for layer in range(3):
-                    lit = _look_up(maps, y + distance * dy, z + distance * dz, layer)
+                    lit = look_up(maps, y + distance * dy, z + distance * dz, layer)
                     shares[n, d, layer] = free * lit
     return shares

@@ -1,6 +1,6 @@
-"""The built-in response: the mask's shadow on the detectors, times an area against energy.
+"""The flat shadow model: the mask's shadow on the detectors, times an area against energy.
 
-docs/response.rst says which data set each figure; benchmarks/response.py measures them.
+docs/response.rst says which data set each figure.
 """
 
 from __future__ import annotations
@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import mask
-from .detectors import N_DETECTORS, POSITIONS, response_detectors
+from .detectors import N_DETECTORS, POSITIONS, check_singles
 from .grid import Grid, interpolate, to_directions
+from .materials import TUNGSTEN, log_log
 from .response import Rays, Response, checked_edges, full_absorption, true_energy_edges
 
 __all__ = ["ShadowResponse"]
@@ -28,11 +29,6 @@ PHOTOPEAK_AREA = {
 }
 # keV: optical depth of the boss in the central cell, relative to that at 100 keV.
 BOSS_DEPTH: dict[float, float] = {58: 1.67, 78: 1.21, 100: 1.0, 142: 0.76, 200: 0.70}
-# keV: cm2/g, the attenuation of tungsten.
-TUNGSTEN_ATTENUATION: dict[float, float] = {
-    200: 0.784, 300: 0.324, 400: 0.193, 500: 0.138, 600: 0.109, 800: 0.0807, 1000: 0.0662,
-    1500: 0.0500, 2000: 0.0443, 3000: 0.0408, 4000: 0.0404, 6000: 0.0421, 8000: 0.0447,
-}
 # fmt: on
 TUNGSTEN_COLUMN = 54.0  # g/cm2: 3 cm of a heavy alloy
 # The Crab's counts, which include scattered photons, ask for 1.12 times the photopeak area,
@@ -57,11 +53,11 @@ _GRID = Grid(start=(-19.0, -19.0), step=(0.25, 0.25), shape=(153, 153))
 
 @dataclass(frozen=True, kw_only=True)
 class ShadowResponse(Response):
-    """The built-in response, which needs no calibration files.
+    """A flat shadow model, simpler and rougher than the default response.
 
     It is the shadow of the mask, the collimator and IBIS on flat detectors, times an area
     against energy. It models single events (detectors 0-18), and has no redistribution in
-    energy. The defaults fit the real instrument; change them to try an imperfect response.
+    energy. Change its parameters to see how much an imperfect response matters.
 
     Parameters
     ----------
@@ -114,13 +110,7 @@ class ShadowResponse(Response):
 
     def check(self, ijd: ArrayLike, detectors: ArrayLike) -> None:
         """Raise `ValueError` for anything but the single events of detectors 0-18."""
-        response_detectors(detectors)
-        ids = np.atleast_1d(np.asarray(detectors, dtype=int))
-        if np.any(ids >= N_DETECTORS):
-            raise ValueError(
-                "the built-in response models single events only, not pseudo-detector "
-                f"{ids.max()}: select detectors 0-18, or give the official response"
-            )
+        check_singles(detectors)
 
     def shadows(self, directions: ArrayLike, ijd: ArrayLike, detectors: ArrayLike) -> np.ndarray:
         """The lit shares of the detectors, (n, D, 4); see `Response.shadows`."""
@@ -139,14 +129,14 @@ class ShadowResponse(Response):
         edges = checked_edges(energy_edges, 18, 8000, "the built-in response")
         true_edges = true_energy_edges(edges, edges[-1])
         energy = np.sqrt(true_edges[1:] * true_edges[:-1])
-        tungsten = np.exp(-TUNGSTEN_COLUMN * _log_log(TUNGSTEN_ATTENUATION, energy))
+        tungsten = np.exp(-TUNGSTEN_COLUMN * log_log(TUNGSTEN, energy))
         terms = [
             np.ones_like(energy),
-            self.central_cell ** _log_log(BOSS_DEPTH, energy),
+            self.central_cell ** log_log(BOSS_DEPTH, energy),
             np.where(tungsten > 1e-5, tungsten, 0),
             -SOFT_FADE * (20 / energy) ** 4,
         ]
-        areas = AREA_SCALE * _log_log(PHOTOPEAK_AREA, energy) * np.array(terms)
+        areas = AREA_SCALE * log_log(PHOTOPEAK_AREA, energy) * np.array(terms)
         return true_edges, areas[:, :, None] * full_absorption(true_edges, edges)
 
     def notes(self, energy_edges: ArrayLike, detectors: ArrayLike = ()) -> list[str]:
@@ -178,8 +168,3 @@ class ShadowResponse(Response):
 @lru_cache(maxsize=2)
 def _table(response: ShadowResponse) -> np.ndarray:
     return response.shadows(to_directions(_GRID.offsets), 0.0, np.arange(N_DETECTORS))
-
-
-def _log_log(table: dict[float, float], energy: np.ndarray) -> np.ndarray:
-    """Power laws between a table's points, and constant beyond them."""
-    return np.exp(np.interp(np.log(energy), np.log(list(table)), np.log(list(table.values()))))

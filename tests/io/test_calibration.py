@@ -187,7 +187,7 @@ def test_round_trips_stay_small_and_equal(official, monkeypatch, tree):
 
 def test_the_built_in_response_by_name_and_from_its_dict():
     changed = ShadowResponse(distance=np.float64(171), fade=0.01)
-    assert read_response() == read_response("shadow") == ShadowResponse()
+    assert read_response("shadow") == ShadowResponse()
     assert read_response(changed) is changed
     assert response_from_dict(yaml.safe_load(yaml.safe_dump(changed.to_dict()))) == changed
 

@@ -13,6 +13,8 @@ import numpy as np
 
 from ...instrument import Response, ShadowResponse
 from ...instrument.official import ImageSet, OfficialResponse, version_stop
+from ...instrument.traced import TracedResponse
+from ...instrument.tracing import Geometry
 from .images import Index, OsaImages, PyspiImages, read_index
 from .rmf import read_scatters
 
@@ -36,7 +38,8 @@ def read_response(path: PathLike | Sequence[PathLike] | Response | None = None) 
         OSA's calibration tree (any folder from its top down to ``ic/spi/rsp``), a folder of
         PySPI's ``spi_three_irfs_database_*.hdf5``, or single indexes (``spi_irf_grp_*.fits``)
         or HDF5 files, which then serve their own dates only. The RMFs must lie beside them.
-        ``"shadow"`` or None gives the built-in response; a response is returned as it is.
+        ``"builtin"`` or None gives the built-in response, and ``"shadow"`` the flat
+        `~gammapy_spiseg.instrument.ShadowResponse`; a response is returned as it is.
 
     Returns
     -------
@@ -49,11 +52,13 @@ def read_response(path: PathLike | Sequence[PathLike] | Response | None = None) 
     """
     if isinstance(path, Response):
         return path
-    if path is None or path == "shadow":
+    if path is None or path == "builtin":
+        return TracedResponse()
+    if path == "shadow":
         return ShadowResponse()
     names = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not names or "" in names:
-        raise ValueError('no response given: name its files or their folder, or "shadow"')
+        raise ValueError('no response given: name its files or their folder, or "builtin"')
     paths = [Path(os.path.abspath(os.path.expanduser(name))) for name in names]
     files = list(dict.fromkeys(file for one in paths for file in _find_files(one)))
     hdf5 = [file for file in files if file.suffix in (".hdf5", ".h5")]
@@ -86,6 +91,8 @@ def response_from_dict(data: Mapping[str, Any]) -> Response:
     kind = options.pop("type", None)
     if kind == "shadow" and set(options) <= {field.name for field in fields(ShadowResponse)}:
         return ShadowResponse(**options)
+    if kind == "builtin" and set(options) <= set(Geometry._fields):
+        return TracedResponse(Geometry(**options))
     paths = options.pop("paths", None)
     listed = isinstance(paths, list) and all(isinstance(path, str) for path in paths)
     if kind == "official" and listed and not options:
@@ -99,8 +106,8 @@ def _find_files(path: Path) -> list[Path]:
         return [path]
     if not path.is_dir():
         raise FileNotFoundError(
-            f'{path}: no such file or folder; the response is "shadow", OSA\'s calibration tree '
-            "or PySPI's HDF5 files"
+            f'{path}: no such file or folder; the response is "builtin", "shadow", OSA\'s '
+            "calibration tree or PySPI's HDF5 files"
         )
     for folder in SUBFOLDERS:
         patterns = (*INDEX_PATTERNS, HDF5_PATTERN)
