@@ -10,6 +10,7 @@ __all__ = [
     "FAILURES",
     "N_DETECTORS",
     "POSITIONS",
+    "PULSE_SHAPE_DETECTORS",
     "annealing_period",
     "check_singles",
     "live_detectors",
@@ -19,6 +20,9 @@ __all__ = [
 N_DETECTORS = 19
 N_RESPONSE_DETECTORS = 85  # with the 42 pairs and 24 triples of neighbours
 LAST_PSEUDO_DETECTOR = 141
+# Our own numbers for all the pulse-shape events of detectors 0-18. Their live times hold the
+# efficiency of the pulse-shape electronics, so the response of single events applies as it is.
+PULSE_SHAPE_DETECTORS = 200 + np.arange(N_DETECTORS)
 PITCH = 6.0  # cm between neighbouring detectors, and between cells of the mask
 
 
@@ -71,6 +75,7 @@ def response_detectors(detectors: ArrayLike) -> np.ndarray:
     classes of the single events.
     """
     ids = np.atleast_1d(np.asarray(detectors))
+    ids = np.where(np.isin(ids, PULSE_SHAPE_DETECTORS), ids - PULSE_SHAPE_DETECTORS[0], ids)
     unknown = ~np.isin(ids, np.arange(LAST_PSEUDO_DETECTOR + 1))
     if unknown.any():
         raise ValueError(
@@ -83,7 +88,7 @@ def response_detectors(detectors: ArrayLike) -> np.ndarray:
 def check_singles(detectors: ArrayLike) -> None:
     """Raise `ValueError` for anything but the single events of detectors 0-18."""
     response_detectors(detectors)
-    ids = np.atleast_1d(np.asarray(detectors, dtype=int))
+    ids = np.setdiff1d(np.asarray(detectors, dtype=int), PULSE_SHAPE_DETECTORS)
     if np.any(ids >= N_DETECTORS):
         raise ValueError(
             "the built-in response models single events only, not pseudo-detector "

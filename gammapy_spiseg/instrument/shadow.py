@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import mask
-from .detectors import N_DETECTORS, POSITIONS, check_singles
+from .detectors import N_DETECTORS, POSITIONS, check_singles, response_detectors
 from .grid import Grid, interpolate, to_directions
 from .materials import TUNGSTEN, log_log
 from .response import Rays, Response, checked_edges, full_absorption, true_energy_edges
@@ -118,7 +118,7 @@ class ShadowResponse(Response):
         x, y, z = np.asarray(directions, dtype=float).T
         offset = np.degrees(np.arctan2(np.hypot(y, z), x))
         slope = (y + 1j * z) * np.exp(1j * np.radians(self.rotation)) / np.maximum(x, 0.1)
-        positions = POSITIONS[np.asarray(detectors, dtype=int)]
+        positions = POSITIONS[response_detectors(detectors)]
         slopes = np.column_stack([slope.real, slope.imag])
         lit = mask.lit_shares(slopes, positions, self.distance, self.aperture, self.face)
         lit *= (x * (1 - self.fade * offset) * (offset < self.max_offset))[:, None, None]
@@ -162,7 +162,7 @@ class ShadowResponse(Response):
         if rays.n_pixels <= _MANY_PIXELS:
             return super()._rates(rays, detectors, weights)
         matrix = _GRID.interpolation(rays.directions, rays.rows, rays.shares, len(rays.ijd))
-        return interpolate(matrix, _table(self))[:, detectors] @ weights
+        return interpolate(matrix, _table(self))[:, response_detectors(detectors)] @ weights
 
 
 @lru_cache(maxsize=2)

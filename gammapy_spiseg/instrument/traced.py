@@ -12,7 +12,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .detectors import N_DETECTORS, check_singles
+from .detectors import N_DETECTORS, check_singles, response_detectors
 from .grid import Grid, interpolate, to_directions
 from .materials import ALUMINIUM, log_log, scattered_below
 from .response import Rays, Response, checked_edges, full_absorption, true_energy_edges
@@ -91,12 +91,12 @@ class TracedResponse(Response):
         local = np.asarray(directions, dtype=float)
         in_view = local[:, 0] > np.cos(np.radians(self.max_offset))
         rays = Rays(local, np.arange(len(local)), in_view.astype(float), np.zeros(len(local)), 1)
-        return _table(self.geometry).shadows(rays)[:, np.asarray(detectors, dtype=int)]
+        return _table(self.geometry).shadows(rays)[:, response_detectors(detectors)]
 
     def _rates(self, rays: Rays, detectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         shadows = _table(self.geometry).shadows(rays)
         rates = shadows.reshape(-1, self.n_basis) @ weights
-        return rates.reshape(len(shadows), N_DETECTORS, -1)[:, detectors]
+        return rates.reshape(len(shadows), N_DETECTORS, -1)[:, response_detectors(detectors)]
 
     def matrix(self, energy_edges: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Each term's share of the area, times the redistribution; see `Response.matrix`."""

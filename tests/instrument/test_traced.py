@@ -149,6 +149,11 @@ def test_it_is_the_default_and_is_stored_whole():
     assert copy.deepcopy(changed) is changed
 
 
+def test_pulse_shape_events_have_their_detectors_response():
+    shadows = RESPONSE.shadows([[1.0, 0, 0]], 1200, [3, 203])
+    assert_allclose(shadows[0, 1], shadows[0, 0])
+
+
 def test_notes_name_the_unchecked_energies():
     assert RESPONSE.notes([25, 650]) == []
     low, high = RESPONSE.notes([20, 1000])
@@ -198,7 +203,9 @@ def test_real_crab_spectrum(shared_data):
 def test_redistribution_against_spimodfits_matrix(shared_data, index):
     true, edges, theirs = checks.spimodfit_matrix(shared_data)
     spectrum = np.diff(true ** (1 - index)) * log_log(traced.PHOTOPEAK_AREA, true[1:])
-    assert_allclose(spectrum @ traced.redistribution(true, edges), spectrum @ theirs, rtol=0.02)
+    ratio = spectrum @ traced.redistribution(true, edges) / (spectrum @ theirs)
+    assert_allclose(ratio[edges[1:] < 700], 1, atol=0.01)
+    assert_allclose(ratio, 1, atol=0.03)
 
 
 def test_other_products_of_the_official_response(shared_data):

@@ -15,6 +15,7 @@ from ...instrument import Response, ShadowResponse
 from ...instrument.official import ImageSet, OfficialResponse, version_stop
 from ...instrument.traced import TracedResponse
 from ...instrument.tracing import Geometry
+from ..files.paths import expand
 from .images import Index, OsaImages, PyspiImages, read_index
 from .rmf import read_scatters
 
@@ -59,7 +60,7 @@ def read_response(path: PathLike | Sequence[PathLike] | Response | None = None) 
     names = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not names or "" in names:
         raise ValueError('no response given: name its files or their folder, or "builtin"')
-    paths = [Path(os.path.abspath(os.path.expanduser(name))) for name in names]
+    paths = [Path(os.path.abspath(expand(name))) for name in names]
     files = list(dict.fromkeys(file for one in paths for file in _find_files(one)))
     hdf5 = [file for file in files if file.suffix in (".hdf5", ".h5")]
     indexes = _newest([read_index(file) for file in files if file not in hdf5])
