@@ -15,10 +15,7 @@ from ..data.bin_rules import to_intervals
 from ..data.times import MJDREF, to_ijd, to_time
 from ..io.files.fitsfile import check_version, stamp_version
 
-__all__ = ["StepTemporalModel", "mean_norm"]
-
-# In each exposure, for a model without an integral of its own: one in 30 s of a usual pointing.
-_SAMPLES = 64
+__all__ = ["StepTemporalModel"]
 
 
 class StepTemporalModel(TemporalModel):
@@ -128,16 +125,3 @@ class StepTemporalModel(TemporalModel):
     def __str__(self) -> str:
         start, stop = self._bins[[0, -1], [0, 1]] + MJDREF
         return f"{self.tag[0]}: {len(self._norm)} steps over MJD {start:.3f}-{stop:.3f} (TT)"
-
-
-def mean_norm(model: TemporalModel, tstart: np.ndarray, tstop: np.ndarray) -> np.ndarray:
-    """The mean of any temporal model within each exposure; times are IJD."""
-    if model.is_energy_dependent:
-        raise ValueError("a temporal model that depends on energy is not supported")
-    length = tstop - tstart
-    if type(model).integral is TemporalModel.integral:
-        # Gammapy's own sampling is 1 % too high, and ignores the time scale.
-        times = tstart[:, None] + length[:, None] * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-        return u.Quantity(model(to_time(times.ravel())), "").value.reshape(times.shape).mean(axis=1)
-    edges = (Time(to_time(ijd), scale=model.scale) for ijd in (tstart, tstop))
-    return u.Quantity(model.integral(*edges), "").value * length.sum() / length

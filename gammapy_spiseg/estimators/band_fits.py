@@ -9,12 +9,14 @@ import numpy as np
 
 from .._interrupts import Interruption
 from .._progress import progress_bar
-from ..core.counts.fit import CountsFit
+from ..core.counts.fit import CountsFit, fit_counts
 from ..core.counts.model import CountsModel
 from ..core.counts.search_and_refit import search_counts
 from ..core.inference import diagnostics
 from ..core.inference.bootstrap import bootstrap_errors
+from ..core.options import Constraints
 from ..core.time_bins import TimeBins
+from .fluxes import Fluxes, from_posterior, sample_band
 from .options import RunOptions
 from .plan import Plan
 
@@ -25,21 +27,28 @@ class GroupFit:
 
     Attributes
     ----------
+    fits, closest : list of `CountsFit`
+        Each band on the bins to report, and on all that the search found. The two differ where
+        the posterior is to allow for steps inside the user's bins.
     plan, bins : `Plan` and `TimeBins`
-        What the search was told, and the bins that it found, for K + 1 components.
+        What the search was told, and the bins to report, for K + 1 components.
     dropped : pair of ndarray, (N,) and (D,)
         The reduced chi2 that made outliers of the exposures and detectors left out; else NaN.
     bootstrap : list of ndarray, optional
         For each band, the bins' errors from a bootstrap.
+    posterior : list of `Fluxes`, optional
+        For each band, the posterior's fluxes.
     """
 
     fits: list[CountsFit]
+    closest: list[CountsFit]
     plan: Plan
     bins: TimeBins
     cost: float
     interrupted: bool
     dropped: tuple[np.ndarray, np.ndarray]
     bootstrap: list[np.ndarray] | None = None
+    posterior: list[Fluxes] | None = None
 
     @property
     def seen(self) -> np.ndarray:
@@ -67,7 +76,7 @@ def fit_group(
             return _search_and_clean(models, plan, options, label)
     starts = np.where(plan.fixed, plan.starts, last.bins.starts)
     kept = replace(plan, starts=starts, fixed=np.ones_like(plan.fixed))
-    group = _search(models, kept, replace(options, progress=False), label)
+    group = _search(models, kept, replace(options, progress=False, posterior=None), label)
     return replace(group, plan=plan, interrupted=True)
 
 
@@ -77,13 +86,13 @@ def _search_and_clean(
     group = _search(models, plan, options, label)
     if not options.drop_outliers or group.interrupted:
         return group
-    found = [diagnostics.find_outliers(fit) for fit in group.fits]
+    found = [diagnostics.find_outliers(fit) for fit in group.closest]
     exposures, detectors = (np.any(masks, axis=0) for masks in zip(*found, strict=True))
     if not (exposures.any() or detectors.any()):
         return group
     dropped = (
-        np.where(exposures, _worst(diagnostics.misfit_by_exposure, group.fits), np.nan),
-        np.where(detectors, _worst(diagnostics.misfit_by_detector, group.fits), np.nan),
+        np.where(exposures, _worst(diagnostics.misfit_by_exposure, group.closest), np.nan),
+        np.where(detectors, _worst(diagnostics.misfit_by_detector, group.closest), np.nan),
     )
     good = np.outer(~exposures, ~detectors)
     models = [replace(model, mask=model.mask & good) for model in models]
@@ -100,17 +109,48 @@ def _worst(misfit: Callable[[CountsFit], diagnostics.Misfit], fits: list[CountsF
 
 
 def _search(models: list[CountsModel], plan: Plan, options: RunOptions, label: str) -> GroupFit:
+    search, constraints, barred = options.search, plan.constraints, plan.barred
+    if options.posterior is not None:
+        # A source varies inside the bins that it was given. Unless the search may follow that, it
+        # passes for the neighbours' steps, for errors of the response, and for a poor fit.
+        constraints = Constraints(plan.starts, np.zeros_like(plan.fixed), plan.given)
+        search = replace(search, effort=0) if plan.fixed[:-1].all() else search
+        barred = np.zeros_like(barred)
     with progress_bar(options.progress, f"Time bins, {label}") as report:
-        fits, found = search_counts(
-            models,
-            options.search,
-            plan.constraints,
-            options.fit,
-            barred=plan.barred,
-            progress=report,
+        closest, found = search_counts(
+            models, search, constraints, options.fit, barred=barred, progress=report
         )
+    fits, starts = closest, found.starts
+    if options.posterior is not None:
+        starts = np.where(plan.fixed, plan.starts, (starts & ~plan.barred) | plan.forced)
+        fits = [_on_bins(fit, starts) for fit in closest]
     none = np.full(len(plan.starts), np.nan), np.full(models[0].mask.shape[1], np.nan)
-    return GroupFit(fits, plan, TimeBins(found.starts), found.cost, found.interrupted, none)
+    return GroupFit(fits, closest, plan, TimeBins(starts), found.cost, found.interrupted, none)
+
+
+def _on_bins(fit: CountsFit, starts: np.ndarray) -> CountsFit:
+    """The same data and response errors, on other bins."""
+    bins = TimeBins(fit.likelihood.all_starts(starts)).aligned(fit.solution.problem.seen)
+    if np.array_equal(bins.starts, fit.solution.starts):
+        return fit
+    statistic, errors = fit.likelihood.statistic, fit.response_errors
+    return fit_counts(fit.model, starts, statistic=statistic, systematic=errors, initial=fit)
+
+
+def with_posterior(group: GroupFit, times: np.ndarray, options: RunOptions, label: str) -> GroupFit:
+    """Add the posterior's fluxes; after Ctrl-C, return the fits without."""
+    assert options.posterior is not None
+    found: list[Fluxes] = []
+    with Interruption(), progress_bar(options.progress, f"Posterior, {label}") as report:
+
+        def progress(fraction: float) -> None:
+            report((len(found) + fraction) / len(group.fits))
+
+        for fit, closest in zip(group.fits, group.closest, strict=True):
+            posterior = sample_band(closest, times, group.plan.given, options.posterior, progress)
+            found.append(from_posterior(posterior, fit, closest))
+        return replace(group, posterior=found)
+    return replace(group, interrupted=True)
 
 
 def with_bootstrap(group: GroupFit, options: RunOptions) -> GroupFit:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,13 +20,13 @@ from ..core.inference.change_points import (
 from ..core.time_bins import TimeBins
 from ..data.observation import Observation
 from .band_fits import GroupFit
+from .fluxes import Fluxes, Partners, Values, least_squares
 from .results.band import BandResult
 from .results.flags import join_flags
+from .results.tables import flux_columns, limit_columns
 
 # A choice that keeps the list short: below it a neighbour causes under 1 % of a flux's variance.
 _LISTED_CORRELATION = 0.1
-# Gammapy's default: a flux below this many sigma is shown as its upper limit.
-_DETECTION = 2.0
 
 
 class BinExposures:
@@ -93,7 +93,8 @@ class BandTables:
 
     def band(self, i: int, energy: np.ndarray) -> BandResult:
         """The result of the group's ``i``-th band, whose edges are ``energy`` (keV)."""
-        fit = self.group.fits[i]
+        fit, closest = self.group.fits[i], self.group.closest[i]
+        fluxes = self.group.posterior[i] if self.group.posterior else least_squares(fit)
         bins = self._layout(fit)
         entries = bins.entry_exposure, self.components[bins.entry_component]
         # Each bin's number in the fit, or -1 where this band has no data in it.
@@ -102,29 +103,36 @@ class BandTables:
         # Each bin's least angle from the axis; zero for what has no one position.
         assert fit.model.off_axis is not None
         offset = bins.reduce(np.minimum, np.pad(fit.model.off_axis, ((0, 0), (0, 1)))[entries])
-        rows = self._bin_table(bins, index, offset.astype(float), i)
+        rows = self._bin_table(bins, index, offset.astype(float), i, fluxes)
         return BandResult(
             energy_min=energy[0] * u.keV,
             energy_max=energy[1] * u.keV,
             counts=fit.model.counts,
-            npred=fit.npred,
-            background=fit.background,
-            sigma=fit.sigma,
-            mask=fit.used,
-            chi2=fit.chi2,
-            dof=fit.dof,
-            systematic=fit.systematic,
+            npred=closest.npred,
+            background=closest.background,
+            sigma=closest.sigma,
+            mask=closest.used,
+            chi2=closest.chi2,
+            dof=closest.dof,
+            systematic=closest.systematic,
             cost=self.group.cost,
-            covariance=_covariance(fit, index),
+            covariance=_covariance(fluxes, index),
             _seen=bins.seen,
             _tables={
                 "bins": rows,
-                "sources": self._source_table(bins, rows, fit),
+                "sources": self._source_table(bins, rows, i, fluxes),
                 "change_points": self._change_point_table(bins),
-                "correlations": self._correlation_table(fit),
-                "outliers": self._outlier_table(fit),
+                "correlations": self._correlation_table(fluxes.correlations),
+                "outliers": self._outlier_table(closest),
             },
+            _livetime=self._livetime,
+            _posterior=fluxes.posterior and replace(fluxes.posterior, sources=self.reported),
         )
+
+    @cached_property
+    def _livetime(self) -> np.ndarray:
+        live = self.observation.livetime
+        return live.sum(axis=1) / np.maximum(np.count_nonzero(live, axis=1), 1)
 
     def _layout(self, fit: CountsFit) -> BinExposures:
         seen, starts = self.group.seen, self.group.bins.starts.copy()
@@ -135,15 +143,13 @@ class BandTables:
         return BinExposures(TimeBins(starts[:, self.components]), seen[:, self.components])
 
     def _bin_table(
-        self, bins: BinExposures, index: np.ndarray, offset: np.ndarray, i: int
+        self, bins: BinExposures, index: np.ndarray, offset: np.ndarray, i: int, fluxes: Fluxes
     ) -> Table:
         fit, pointings = self.group.fits[i], self.observation.pointings
 
         def by_bin(values: np.ndarray, missing: float = np.nan) -> np.ndarray:
             return np.append(values, missing)[index]
 
-        live = self.observation.livetime
-        livetime = live.sum(axis=1) / np.maximum(np.count_nonzero(live, axis=1), 1)
         table = Table(
             {
                 "component": bins.component,
@@ -152,36 +158,40 @@ class BandTables:
                 "first": bins.first,
                 "last": bins.last,
                 "n_exposures": bins.n_exposures,
-                "livetime": bins.reduce(np.add, livetime[bins.entry_exposure]),
+                "livetime": bins.reduce(np.add, self._livetime[bins.entry_exposure]),
                 "offset": offset,
-                **_fluxes(by_bin(fit.flux), by_bin(fit.error_stat), by_bin(fit.error_sys)),
+                **flux_columns(*map(by_bin, fluxes.bins)),
             }
         )
-        flux, error = table["flux"].data, table["flux_err"].data
+        flux, plain = table["flux"].data, Values(fit.flux, fit.error_stat, fit.error_sys)
         if self.group.bootstrap is not None:
-            spread = by_bin(self.group.bootstrap[i])
-            table["flux_err_bootstrap"] = np.hypot(spread, table["flux_err_sys"])
-        if self.n_sigma_ul is not None:
-            table["flux_ul"] = np.maximum(flux, 0.0) + self.n_sigma_ul * error
-            table["is_ul"] = flux < _DETECTION * error
-        misfit = diagnostics.misfit_by_bin(fit)
+            spread = np.hypot(self.group.bootstrap[i], plain.sys)
+            table["flux_err_bootstrap"] = by_bin(np.where(np.isnan(plain.flux), np.nan, spread))
+        table.update(limit_columns(flux, table["flux_err"].data, self.n_sigma_ul))
+        misfit = diagnostics.misfit_by_bin(self.group.closest[i], fit)
         table["reduced_chi2"] = by_bin(misfit.reduced_chi2)
-        neighbour = by_bin(diagnostics.confused_bins(fit).neighbour, -1)
+        source, *both = fluxes.bin_partners
+        partners = Partners(by_bin(source, -1), *map(by_bin, both))
+        place = bins.first, self.components[bins.component]
         table["flags"] = join_flags(
             undetermined=np.isnan(flux),
-            confused=neighbour >= 0,
+            confused=partners.source >= 0,
             edge=offset > self.edge,
             poor_fit=by_bin(misfit.poor, False),
-            outside=self.group.plan.outside[bins.first, self.components[bins.component]],
+            outside=self.group.plan.outside[place],
+            unconverged=~fluxes.converged[place[1]],
         )
-        table["confused_with"] = self._named(neighbour)
+        table["confused_with"] = self._named(partners.source)
         table["index"] = np.arange(len(table))
+        table.update(_beside(partners, Values(*map(by_bin, plain))))
+        given = TimeBins(self.group.plan.given[:, self.components]).aligned(bins.seen)
+        table["given"] = given.changes[bins.first, bins.component]
         return table
 
-    def _source_table(self, bins: BinExposures, rows: Table, fit: CountsFit) -> Table:
-        n, own = len(self.reported), bins.component < len(self.reported)
-        mean = _fluxes(*fit.combine(fit.mean_weights()[:, self.reported]))
-        neighbour = diagnostics.confused_sources(fit).neighbour[self.reported]
+    def _source_table(self, bins: BinExposures, rows: Table, i: int, fluxes: Fluxes) -> Table:
+        n, own, fit = len(self.reported), bins.component < len(self.reported), self.group.fits[i]
+        mean = flux_columns(*(values[self.reported] for values in fluxes.means))
+        partners = Partners(*(values[self.reported] for values in fluxes.mean_partners))
         central = np.bincount(bins.component[own], rows["offset"].data[own] <= self.edge, n)
         known = np.isfinite(mean["flux"])
         return Table(
@@ -192,12 +202,16 @@ class BandTables:
                 "variability": np.where(known, self.variability[self.reported], np.nan),
                 "flags": join_flags(
                     undetermined=~known,
-                    confused=neighbour >= 0,
+                    confused=partners.source >= 0,
                     edge=central == 0,
-                    poor_fit=diagnostics.misfit_by_source(fit).poor[self.reported],
+                    poor_fit=diagnostics.misfit_by_source(self.group.closest[i]).poor[
+                        self.reported
+                    ],
                     interrupted=np.full(n, self.group.interrupted),
+                    unconverged=~fluxes.converged[self.reported],
                 ),
-                "confused_with": self._named(neighbour),
+                "confused_with": self._named(partners.source),
+                **_beside(partners, Values(*fit.combine(fit.mean_weights()[:, self.reported]))),
             }
         )
 
@@ -221,8 +235,7 @@ class BandTables:
             table[f"time_max_{level}"] = middle[high]
         return table
 
-    def _correlation_table(self, fit: CountsFit) -> Table:
-        matrix = diagnostics.source_correlations(fit)
+    def _correlation_table(self, matrix: np.ndarray) -> Table:
         one, other = np.nonzero(np.triu(np.abs(matrix) >= _LISTED_CORRELATION, 1))
         order = np.argsort(matrix[one, other], kind="stable")
         one, other = one[order], other[order]
@@ -257,21 +270,20 @@ class BandTables:
         return np.array([*self.names, ""])[sources]
 
 
-def _fluxes(flux: np.ndarray, stat: np.ndarray, sys: np.ndarray) -> dict[str, np.ndarray]:
-    stat, sys = np.where(np.isnan(flux), np.nan, [stat, sys])
-    error = np.hypot(stat, sys)
+def _beside(partners: Partners, plain: Values) -> dict[str, np.ndarray]:
+    """The columns of the sum with a look-alike, and of the least-squares fit."""
+    fitted = flux_columns(*plain)
     return {
-        "flux": flux,
-        "flux_err": error,
-        "flux_err_stat": stat,
-        "flux_err_sys": sys,
-        "significance": flux / error,
+        "flux_sum": partners.flux,
+        "flux_sum_err": partners.error,
+        "flux_ls": fitted["flux"],
+        "flux_ls_err": fitted["flux_err"],
     }
 
 
-def _covariance(fit: CountsFit, index: np.ndarray) -> sparse.csr_array:
-    """The fit's covariance in the tables' order of bins, without the undetermined ones."""
-    rows = np.flatnonzero(np.append(fit.solution.determined, False)[index])
-    shape = len(index), len(fit.flux)
+def _covariance(fluxes: Fluxes, index: np.ndarray) -> sparse.csr_array:
+    """The covariance in the tables' order of bins, without the undetermined ones."""
+    rows = np.flatnonzero(np.append(np.isfinite(fluxes.bins.flux), False)[index])
+    shape = len(index), len(fluxes.bins.flux)
     take = sparse.csr_array((np.ones(len(rows)), (rows, index[rows])), shape=shape)
-    return sparse.csr_array(take @ fit.solution.covariance @ take.T)
+    return sparse.csr_array(take @ fluxes.covariance @ take.T)

@@ -11,7 +11,7 @@ from astropy import units as u
 from gammapy.datasets import Datasets
 from gammapy.estimators import Estimator, FluxPoints
 
-from ..core.options import COSTS, CRITERIA, METHODS, FitOptions, SearchOptions
+from ..core.options import COSTS, CRITERIA, METHODS, FitOptions, PosteriorOptions, SearchOptions
 from ..data.energy import energy_bands
 from ..data.times import Times, to_ijd
 from ..datasets import SPIDataset
@@ -25,6 +25,7 @@ from .options import (
     check_choice,
     check_each,
     check_number,
+    parse_gap,
     parse_rule,
     spread,
     spread_rules,
@@ -37,12 +38,16 @@ from .run import run_stages
 
 __all__ = ["LightCurveSegmentationEstimator"]
 
+# The posterior's effort in a quick look: 128 draws, which fix an error to 6 %.
+_LEAST_SAMPLING = 0.25
+
 
 class LightCurveSegmentationEstimator(Estimator):
     """Light curves of the sources in an SPI field, each on time bins found from the data.
 
-    All sources in view and the background are fitted together, so each error includes the
-    covariance with all else. The method is that of Bouchet et al. (2013); their settings are
+    All sources in view and the background are fitted together. Fluxes come from the posterior of
+    all their light curves, so each error includes the covariance with all else, the choice of the
+    bins, and what varies inside them. The search follows Bouchet et al. (2013), whose settings are
     ``method="greedy", cost="flat", penalty=0, statistic="chi2", systematic=0``.
 
     ``penalty``, ``binning``, ``min_length`` and ``change_points`` may be a dict whose keys are
@@ -68,21 +73,28 @@ class LightCurveSegmentationEstimator(Estimator):
         A rule is ``"search"`` (the default), ``"constant"``, ``"exposure"``, a duration, time
         intervals or their edges, or an earlier `FieldResult` or its `~pathlib.Path`, whose bins
         are kept. The background is searched unless it is named, or the default rule is a result.
+        A rule says where fluxes are averaged; the posterior lets a source vary inside a bin.
     min_length : int or dict, optional
         The fewest exposures in a bin that the search makes. Default is 1.
     change_points : dict, optional
         When a source must begin a new bin: `~astropy.time.Time`, ISO dates (UTC) or MJD (TT).
+    max_gap : `~astropy.units.Quantity` or str, optional
+        End a source's bin wherever it is out of view for longer than this, such as ``"10 d"``.
     start_from : `FieldResult` or path-like, optional
         Start the search from these bins, as when data have been added.
     shared_bins : bool, optional
         One search on the summed cost of all bands (the default), or one for each band.
     effort : float, optional
-        From 0, a quick look, to 10, an exhaustive polish. Default is 1.
+        From 0, a quick look, to 10, an exhaustive polish, of both the search and the
+        posterior's sampling. Default is 1.
     width : float, optional
         Of the flat prior on a source's flux, in photons/cm2/s. By default, and always for the
         background, it is taken from the data.
     memory : int or None, optional
         The exposures that the greedy search looks back; None for all. Default is 30.
+    fluxes : {"auto", "posterior", "least_squares"}, optional
+        Least squares take the bins as true, so their errors are too small in a crowded field. The
+        default gives them for ``method="greedy"`` or ``statistic="chi2"``, else the posterior's.
     statistic : {"poisson", "chi2"}, optional
         Weights from the model (the default), or errors of sqrt(counts).
     systematic : float or "auto", optional
@@ -90,10 +102,10 @@ class LightCurveSegmentationEstimator(Estimator):
     drop_outliers : bool, optional
         Search again without the exposures and detectors that fit far worse than the rest.
     bootstrap : int, optional
-        Simulate and search the field this many times, for errors that include the choice of
-        the bins (``flux_err_bootstrap``). Default is 0.
+        Simulate and search the field this many times, for least-squares errors that include the
+        choice of the bins (``flux_err_bootstrap``). Default is 0.
     random_state : int, optional
-        The bootstrap's seed. Default is 0.
+        The seed of the posterior and of the bootstrap. Default is 0.
     external : path-like, list or dict, optional
         Other instruments' light curves: a folder, files, or for each source name anything that
         `read_lightcurve` takes. With ``method="image"`` their blocks are the bins; with the
@@ -128,11 +140,13 @@ class LightCurveSegmentationEstimator(Estimator):
         binning: PerSource[Binning] = "search",
         min_length: PerSource[int] = 1,
         change_points: Mapping[Source, Times] | None = None,
+        max_gap: u.Quantity | str | None = None,
         start_from: FieldResult | str | os.PathLike[str] | None = None,
         shared_bins: bool = True,
         effort: float = SearchOptions.effort,
         width: float | None = None,
         memory: int | None = SearchOptions.memory,
+        fluxes: str = "auto",
         statistic: str = FitOptions.statistic,
         systematic: float | str = FitOptions.systematic,
         drop_outliers: bool = False,
@@ -149,8 +163,8 @@ class LightCurveSegmentationEstimator(Estimator):
         self.source, self.energy_edges = source, energy_edges
         self.method, self.cost, self.penalty, self.false_alarm = method, cost, penalty, false_alarm
         self.binning, self.min_length, self.change_points = binning, min_length, change_points
-        self.start_from, self.shared_bins = start_from, shared_bins
-        self.effort, self.width, self.memory = effort, width, memory
+        self.max_gap, self.start_from, self.shared_bins = max_gap, start_from, shared_bins
+        self.effort, self.width, self.memory, self.fluxes = effort, width, memory, fluxes
         self.statistic, self.systematic, self.drop_outliers = statistic, systematic, drop_outliers
         self.bootstrap, self.random_state = bootstrap, random_state
         self.external, self.external_options, self.uncovered = external, external_options, uncovered
@@ -184,7 +198,8 @@ class LightCurveSegmentationEstimator(Estimator):
     def run_field(self, datasets: SPIDataset | Datasets) -> FieldResult:
         """The light curves of all sources in view, the background, and the quality of the fit.
 
-        Ctrl-C stops the search, and gives the best bins so far, marked as ``interrupted``.
+        Ctrl-C stops the search, and gives the best bins so far with least-squares fluxes, marked
+        as ``interrupted``.
 
         Parameters
         ----------
@@ -210,6 +225,7 @@ class LightCurveSegmentationEstimator(Estimator):
             change_points=[np.ravel(to_ijd(times)) for times in forced],
             start_from=start if isinstance(start, FieldResult | None) else FieldResult.read(start),
             uncovered=self.uncovered if image else None,
+            max_gap=parse_gap(self.max_gap),
         )
         search = SearchOptions(
             method="joint" if image else self.method,
@@ -222,10 +238,16 @@ class LightCurveSegmentationEstimator(Estimator):
             memory=self.memory,
             n_jobs=self.n_jobs,
         )
+        as_paper = self.method == "greedy" or self.statistic == "chi2"
+        posterior = None
+        if self.fluxes == "posterior" or (self.fluxes == "auto" and not as_paper):
+            effort = max(self.effort, _LEAST_SAMPLING)
+            posterior = PosteriorOptions(effort, self.random_state, self.n_jobs)
         return RunOptions(
             bins=bins,
             search=search,
             fit=FitOptions(self.statistic, self.systematic),
+            posterior=posterior,
             external=self.external,
             external_options=self.external_options,
             shared_bins=self.shared_bins,
@@ -242,6 +264,8 @@ class LightCurveSegmentationEstimator(Estimator):
         check_choice("method", self.method, (*METHODS, "image"))
         check_choice("cost", self.cost, COSTS)
         check_choice("uncovered", self.uncovered, ("search", "constant"))
+        check_choice("fluxes", self.fluxes, ("auto", "posterior", "least_squares"))
+        parse_gap(self.max_gap)
         check_number("false_alarm", self.false_alarm, 1e-12, 0.99)
         check_number("effort", self.effort, 0, 10)
         check_number("n_sigma_ul", self.n_sigma_ul, 0.1, 8)

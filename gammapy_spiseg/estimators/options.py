@@ -11,7 +11,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from astropy import units as u
 
-from ..core.options import FitOptions, SearchOptions
+from ..core.options import FitOptions, PosteriorOptions, SearchOptions
 from ..data.bin_rules import BACKGROUND, BinRule, to_duration, to_intervals
 from .field_data import FieldData
 from .image_space import Curves, Keywords
@@ -41,6 +41,8 @@ class BinOptions:
         The bins that the search starts from.
     uncovered : {"search", "constant"}, optional
         With the image method, the rule where no external curve covers; else None.
+    max_gap : float, optional
+        In days. A longer gap ends a bin.
     """
 
     rules: list[Rule]
@@ -48,18 +50,21 @@ class BinOptions:
     change_points: list[np.ndarray]
     start_from: FieldResult | None
     uncovered: str | None
+    max_gap: float | None
 
 
 @dataclass(frozen=True, eq=False)
 class RunOptions:
     """All that the stages of a run are told; the estimator describes each option.
 
-    ``n_sigma_ul`` is None for no upper limits. ``as_given`` is only for the result's record.
+    ``posterior`` is None for least-squares fluxes, and ``n_sigma_ul`` for no upper limits.
+    ``as_given`` is only for the result's record.
     """
 
     bins: BinOptions
     search: SearchOptions
     fit: FitOptions
+    posterior: PosteriorOptions | None
     external: Curves | None
     external_options: Keywords | None
     shared_bins: bool
@@ -112,6 +117,15 @@ def parse_rule(what: str, rule: Binning) -> Rule:
             f"an earlier result (or its pathlib.Path), not {rule!r}"
         )
     return to_intervals(rule, what)
+
+
+def parse_gap(gap: BinRule | None) -> float | None:
+    """The option ``max_gap`` in days."""
+    if gap is None:
+        return None
+    if (duration := to_duration(gap, "max_gap")) is None:
+        raise ValueError(f"max_gap must be a duration such as '10 d', not {gap!r}")
+    return float(duration.to_value("d"))
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -15,7 +15,7 @@ from ..data.times import MJDREF
 from .field_data import FieldData
 from .image_space import ExternalBins
 from .options import BinOptions, Rule
-from .results.field import FieldResult, earlier_times
+from .results.field import FieldResult, earlier_times, found_times
 from .results.flags import Notes, listed
 
 
@@ -33,6 +33,8 @@ class Plan:
         Where a searched component must, and must not, begin a bin.
     outside : ndarray of bool (N, K + 1)
         The exposures that lie in none of the intervals asked for.
+    inherited : ndarray of bool (N, K + 1)
+        The ``starts`` that an earlier search found in these counts.
     """
 
     starts: np.ndarray
@@ -40,6 +42,12 @@ class Plan:
     forced: np.ndarray
     barred: np.ndarray
     outside: np.ndarray
+    inherited: np.ndarray
+
+    @property
+    def given(self) -> np.ndarray:
+        """The bins that owe nothing to the counts' noise, so that their fluxes are measurements."""
+        return self.forced | (self.starts & self.fixed & ~self.inherited)
 
     @property
     def constraints(self) -> Constraints:
@@ -50,18 +58,20 @@ class Plan:
 def make_plan(
     data: FieldData,
     bands: np.ndarray,
+    seen: np.ndarray,
     options: BinOptions,
     external: dict[int, ExternalBins],
     notes: Notes,
 ) -> Plan:
     """The plan for ``bands`` (n, 2) that share bins; ``external`` is by index of the source.
 
-    Later steps override earlier ones: the starting bins, rules, external curves, change points.
+    ``seen``, (N, K + 1), is where they measure each component. Later steps override earlier ones:
+    the starting bins, rules, external curves, change points and gaps.
     """
     observation, names = data.dataset.observation, data.names
-    starts, forced, barred, outside = np.zeros((4, len(observation), len(names) + 1), bool)
+    starts, forced, barred, outside, inherited = np.zeros((5, *seen.shape), bool)
     starts[0] = True
-    plan = Plan(starts, np.zeros(len(names) + 1, bool), forced, barred, outside)
+    plan = Plan(starts, np.zeros(len(names) + 1, bool), forced, barred, outside, inherited)
     lacking = []
     for j, (name, rule) in enumerate(zip([*names, None], options.rules, strict=True)):
         start = options.start_from
@@ -71,6 +81,7 @@ def make_plan(
             _follow(plan, j, rule, observation)
         elif (times := earlier_times(rule, name, bands)) is not None:
             starts[:, j], plan.fixed[j] = _cut_at(times, observation), True
+            inherited[:, j] = _cut_at(found_times(rule, name, bands), observation)
         else:
             lacking.append(str(name))
     if lacking:
@@ -85,6 +96,8 @@ def make_plan(
         forced[:, j] |= _cut_at(times, observation)
         if idle := np.count_nonzero((times <= first) | (times > last)):
             notes.say(f"{name}: {idle} change point(s) lie outside the data, and do nothing")
+    if options.max_gap is not None:
+        forced |= _after_gaps(seen, observation, options.max_gap)
     starts |= forced
     return plan
 
@@ -92,6 +105,15 @@ def make_plan(
 def _cut_at(times: np.ndarray, observation: Observation) -> np.ndarray:
     """Where bins begin, (N,), if they change at these times (IJD)."""
     return TimeBins.from_edges([times], observation.ijd).starts[:, 0]
+
+
+def _after_gaps(seen: np.ndarray, observation: Observation, days: float) -> np.ndarray:
+    """Where a component comes into view after more than so many days, (N, K + 1)."""
+    start, stop = (observation.pointings[name].data for name in ("tstart", "tstop"))
+    after = np.zeros(seen.shape, bool)
+    for j, rows in enumerate(map(np.flatnonzero, seen.T)):
+        after[rows[1:], j] = start[rows[1:]] - stop[rows[:-1]] > days
+    return after
 
 
 def _follow(plan: Plan, j: int, rule: Rule, observation: Observation) -> None:
@@ -124,7 +146,7 @@ def _add_external(plan: Plan, external: dict[int, ExternalBins], options: BinOpt
             if curve and not plan.fixed[j]:
                 plan.starts[curve.first, j] = True
         elif curve and not named:
-            plan.starts[1:, j] = False
+            plan.starts[1:, j] = plan.inherited[1:, j] = False
             plan.forced[curve.first, j] = True
             plan.barred[curve.rows[curve.covered], j] = True
             plan.fixed[j] = curve.covered.all() or options.uncovered == "constant"

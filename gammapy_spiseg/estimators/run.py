@@ -1,6 +1,6 @@
 """The stages of a run, from a field's data to its result.
 
-    counts -> external blocks -> plan -> search and fit -> bootstrap -> tables -> result
+    counts -> external blocks -> plan -> search and fit -> posterior -> bootstrap -> result
 
 Each stage takes those before it and the frozen options, and returns a value.
 """
@@ -14,7 +14,8 @@ import numpy as np
 from astropy import units as u
 
 from .._version import __version__
-from .band_fits import GroupFit, fit_group, with_bootstrap
+from ..core.counts.model import CountsModel
+from .band_fits import GroupFit, fit_group, with_bootstrap, with_posterior
 from .band_tables import BandTables
 from .field_data import FieldData
 from .image_space import ExternalBins, coverage_notes, external_bins
@@ -28,8 +29,9 @@ from .results.sources import source_table
 from .results.storage import plain
 
 _FOUND_BINS = (
-    "the errors take the found bins as given, and so are too small: by about a fifth among a few "
-    "variable sources, and by up to half in a crowded field; bootstrap includes the choice of bins"
+    "least-squares errors take the found bins as given, and so are too small: by about a fifth "
+    "among a few variable sources, and by up to half in a crowded field; the posterior's "
+    "(fluxes='posterior') are not"
 )
 _LIBRARIES = ("gammapy", "astropy", "numpy", "scipy", "numba")
 
@@ -45,15 +47,26 @@ def run_stages(data: FieldData, options: RunOptions, notes: Notes) -> FieldResul
     size = len(models) if options.shared_bins else 1
     for first in range(0, len(models), size):
         own, bands = models[first : first + size], data.bands[first : first + size]
-        plan = make_plan(data, bands, options.bins, external, notes)
+        plan = make_plan(data, bands, _seen(own), options.bins, external, notes)
         label = band_label(bands.min(), bands.max())
         group = fit_group(own, plan, options, label, last=groups[-1] if groups else None)
+        if options.posterior is not None and not group.interrupted:
+            group = with_posterior(group, data.dataset.observation.ijd, options, label)
         if options.bootstrap and not group.interrupted:
             group = with_bootstrap(group, options)
-        if group.has_found_bins and group.bootstrap is None:
+        if group.has_found_bins and group.bootstrap is None and group.posterior is None:
             notes.say(_FOUND_BINS, level=logging.INFO)
         groups.append(group)
     return _result(data, groups, external, options, notes)
+
+
+def _seen(models: list[CountsModel]) -> np.ndarray:
+    """Where any band has data on each source and, last, on the background: (N, K + 1)."""
+    seen = [
+        np.pad(m.sources.seen, ((0, 0), (0, 1)), constant_values=True) & m.mask.any(axis=1)[:, None]
+        for m in models
+    ]
+    return np.logical_or.reduce(seen)
 
 
 def _result(
@@ -78,12 +91,17 @@ def _result(
         tables = BandTables(
             group, observation, data.names, reported, seen, edge, options.n_sigma_ul
         )
-        for i, fit in enumerate(group.fits):
+        for i, fit in enumerate(group.closest):
             bands.append(band := tables.band(i, data.bands[len(bands)]))
             notes.say(*(f"{band.label}: {note}" for note in [*fit.notes, *band_notes(band, names)]))
     if interrupted := any(group.interrupted for group in groups):
         notes.say("interrupted: these are the best bins so far, with no change-point statistics")
-    fits = [fit for group in groups for fit in group.fits]
+    if options.posterior and (left := [b.label for b in bands if b.fluxes != "posterior"]):
+        notes.say(
+            f"interrupted before the posterior was sampled: the fluxes of {listed(left)} are "
+            "those of least squares, whose errors may be too small"
+        )
+    fits = [fit for group in groups for fit in (group.closest if group.posterior else group.fits)]
     return FieldResult(
         sources=source_table(sources),
         unseen=[source.name for source in dataset.sources if source.name not in names],

@@ -121,7 +121,7 @@ def test_pha_with_redistribution_gives_the_true_spectrum_not_the_assumed(shared_
         source, pointings, energy_edges=edges, response=response, poisson=False
     )
     source.spectral_model.index.value = 2.5
-    field = Estimator(binning="constant", systematic=0).run_field(dataset)
+    field = Estimator(binning="constant", systematic=0, fluxes="least_squares").run_field(dataset)
     spectrum = fitted_pha(field, tmp_path)
     assert spectrum.index.value == pytest.approx(1.3, abs=0.003)
     assert spectrum.amplitude.value == pytest.approx(2e-3, rel=0.003)

@@ -50,10 +50,10 @@ def test_finds_the_flare_and_nothing_else(field):
 
 @pytest.mark.parametrize("source", ["flarex-1", 0, offset(0.1, 0.1)])
 def test_run_takes_a_name_an_index_or_a_position(dataset, field, source):
-    curve = Estimator(source, binning=field).run(dataset)
+    curve = Estimator(source, binning=field, fluxes="least_squares").run(dataset)
     assert isinstance(curve, FluxPoints)
     assert curve.geom.axes.names == ["energy", "time"]
-    assert_allclose(curve.flux.data.ravel(), field.bins("Flare X-1")["flux"], rtol=1e-4)
+    assert_allclose(curve.flux.data.ravel(), field.bins("Flare X-1")["flux_ls"], rtol=1e-4)
     assert curve.meta["RESPONSE"] == dataset.response.description
     assert curve.meta["SPECTRUM"] == "power law of index 2"
 
@@ -206,7 +206,10 @@ def test_other_searches_find_the_flare(dataset, options):
 
 
 def test_the_width_of_the_flat_prior_does_not_split_steady_sources():
-    field, truth = Estimator(cost="flat", width=0.1).run_field(demo_dataset()), demo_fluxes()
+    field, truth = (
+        Estimator(cost="flat", width=0.1, fluxes="least_squares").run_field(demo_dataset()),
+        demo_fluxes(),
+    )
     steady = [name for name in field.names if np.ptp(truth[name]) == 0]
     assert len(steady) >= 3
     assert [len(field.bins(name)) for name in steady] == [1] * len(steady)
@@ -328,6 +331,9 @@ def test_options_that_do_not_suit_the_data(dataset, options, message):
         ({"binning": [[52700, 52702], [52701, 52703]]}, "overlap"),
         ({"change_points": [52700]}, "must be a dict"),
         ({"change_points": {"A": "soon"}}, "cannot read 'soon'"),
+        ({"fluxes": "best"}, "fluxes must be one of"),
+        ({"max_gap": 10}, "max_gap must be a duration"),
+        ({"max_gap": "0 d"}, "max_gap: a time scale must be one positive"),
         ({"systematic": 2}, "systematic"),
         ({"bootstrap": 1}, "bootstrap"),
         ({"n_jobs": 0}, "n_jobs"),
@@ -407,7 +413,7 @@ def test_a_bad_exposure_is_listed_and_can_be_dropped():
 
 
 def test_bootstrap_errors(dataset):
-    field = Estimator(bootstrap=30, effort=0).run_field(dataset)
+    field = Estimator(bootstrap=30, effort=0, fluxes="least_squares").run_field(dataset)
     bins = field.bins("Flare X-1")
     # The choice of bins adds to the errors: 300 samples give 1.15, 1.30 and 1.08 times flux_err.
     # 30 samples are good to 13 %.
@@ -420,7 +426,10 @@ def test_bootstrap_errors(dataset):
 def test_the_result_does_not_depend_on_the_order_of_the_sources(field):
     other = Estimator().run_field(small_field(dict(reversed(PLACES.items()))))
     assert other.names == field.names[::-1]
-    assert_allclose(other.summary()["flux"][::-1], field.summary()["flux"], rtol=1e-4)
+    one, other = field.summary(), other.summary()[::-1]
+    assert_allclose(other["flux_ls"], one["flux_ls"], rtol=1e-4)
+    # The posterior's means are of some hundred draws, so two runs differ by a tenth of an error.
+    assert np.abs(pulls(other, one["flux"].data)).max() < 0.3
 
 
 def test_a_band_with_masked_channels_says_that_it_is_extrapolated():
@@ -438,10 +447,11 @@ def test_an_energy_axis_gives_the_bands(dataset):
     assert curve.energy_axis == axis
 
 
-def test_errors_on_found_bins_come_with_a_caveat(dataset, field):
+def test_least_squares_errors_on_found_bins_come_with_a_caveat(dataset, field):
     def caveats(result):
         return [note for note in result.notes if "take the found bins as given" in note]
 
-    assert len(caveats(field)) == 1
+    assert not caveats(field)
+    assert len(caveats(Estimator(fluxes="least_squares").run_field(dataset))) == 1
     for options in ({"binning": "6 h"}, {"bootstrap": 2}):
-        assert not caveats(Estimator(**options).run_field(dataset))
+        assert not caveats(Estimator(fluxes="least_squares", **options).run_field(dataset))

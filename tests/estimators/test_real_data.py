@@ -59,10 +59,10 @@ def test_the_crab_is_one_bin_in_other_bands(crab):
     edges = crab.observation.energy_edges
     sums = [edges[[0, 2]], edges[[0, 6]], edges[[0, 10]], edges[[1, 4]], edges[[3, 7]]]
     bands = [*pairwise(edges), *sums] * u.keV
-    curves = Estimator("Crab", bands, shared_bins=False).run(crab)
+    curves = Estimator("Crab", bands, shared_bins=False, fluxes="least_squares").run(crab)
     single = [len(curve.flux.data) == 1 for curve in curves]
     assert sum(single[:10]) >= 9 and all(single[10:])
-    assert len(Estimator("Crab", edges * u.keV).run(crab).flux.data) == 1
+    assert len(Estimator("Crab", edges * u.keV, fluxes="least_squares").run(crab).flux.data) == 1
 
 
 @pytest.mark.parametrize(("start", "stop"), [(10, 30), (34, 54), (55, 80)])

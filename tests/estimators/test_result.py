@@ -164,7 +164,7 @@ def test_other_damaged_or_newer_files_are_refused(field, tmp_path):
     field.write(tmp_path / "field.fits")
     with fits.open(tmp_path / "field.fits") as hdus:
         hdus[:-1].writeto(tmp_path / "cut.fits")
-        hdus[0].header["SPISEGV"] = 2
+        hdus[0].header["SPISEGV"] = 3
         hdus.writeto(tmp_path / "newer.fits")
     with pytest.raises(ValueError, match=r"cut\.fits: the saved result is damaged"):
         FieldResult.read(tmp_path / "cut.fits")

@@ -4,6 +4,9 @@ Each channel is fitted once with every flux free. About that fit the best values
 fluxes, the background and its pattern are linear in the fitted sources' counts, so following
 them takes one substitution in a stored factorisation. The statistic is Cash's, of the counts so
 predicted: a smooth function of the parameters, whose error is of second order.
+
+Sources may also vary at random, as a field's posterior found. A smoother then takes the place of
+the substitution, and the statistic gains the improbability of the curves that it follows.
 """
 
 from __future__ import annotations
@@ -17,6 +20,8 @@ from ...core.linear.design import Design
 from ...core.linear.problem import Problem
 from ...core.linear.solver import solve
 from ...core.time_bins import TimeBins
+from .smoother import Smoother
+from .variability import Noise
 
 __all__ = ["ChannelProfile"]
 
@@ -45,6 +50,8 @@ class ChannelProfile:
     rows : `~numpy.ndarray`
         The n exposures in which the fitted sources follow their models. In any others they are
         profiled too.
+    noise : `Noise`, optional
+        How the K sources vary inside their bins.
 
     Attributes
     ----------
@@ -54,7 +61,14 @@ class ChannelProfile:
         Of that fit.
     """
 
-    def __init__(self, model: CountsModel, bins: TimeBins, n_fitted: int, rows: np.ndarray) -> None:
+    def __init__(
+        self,
+        model: CountsModel,
+        bins: TimeBins,
+        n_fitted: int,
+        rows: np.ndarray,
+        noise: Noise | None = None,
+    ) -> None:
         fit = fit_counts(model, bins.starts)
         best, problem = fit.solution, fit.solution.problem
         self.chi2, self.dof = fit.chi2, fit.dof
@@ -75,7 +89,20 @@ class ChannelProfile:
         npred = self._counts - best.residuals * self._sigma
         signal = (self._fitted.predict(best.levels) * self._sigma)[rows]
         self.others = (npred[rows] - signal) * model.mask[rows]
-        self._without = npred - self._substitute(signal)
+        self._smoother = None
+        if noise is None:
+            self._without = npred - self._substitute(signal)
+        else:
+            self._smoother = Smoother(self._solution.problem, self._solution.starts, noise)
+            # The bins' own fluxes are taken out first, which spares the filter large numbers.
+            self._left = self._solution.residuals
+            self._without = self._counts - self._smoother.residuals(self._left) * self._sigma
+            whole = Smoother(problem, best.starts, noise).residuals(best.residuals)
+            npred, self.chi2 = (
+                self._counts - whole * self._sigma,
+                float(np.sum(best.residuals * whole)),
+            )
+            self._best_penalty = self.chi2 - float(np.sum(whole**2))
         self._seen = np.empty((0, self.others.size))  # orthonormal
         self._results = np.empty((0, *self._counts.shape))
         self._best_outside = float(np.delete(self._deviance(npred), rows, axis=0).sum())
@@ -100,10 +127,16 @@ class ChannelProfile:
             self._results = np.concatenate([self._results, [new / size]])
         return result + new
 
-    def _substitute(self, counts: np.ndarray) -> np.ndarray:
+    def _scaled(self, counts: np.ndarray) -> np.ndarray:
+        """Counts of the ``rows`` over their errors, among all exposures: (n, D) to (N, D)."""
         added = np.zeros(self._counts.shape)
         added[self._rows] = counts
-        added *= self._used / self._sigma
+        return added * (self._used / self._sigma)
+
+    def _substitute(self, counts: np.ndarray) -> np.ndarray:
+        added = self._scaled(counts)
+        if self._smoother is not None:
+            return self._smoother.residuals(added) * self._sigma
         design, solution = self._solution.problem.design, self._solution
         pulls = design.correlate(added)[design.exposure, design.component]
         change = solution.covariance_times(np.bincount(self._bins, pulls, len(solution.flux)))
@@ -125,17 +158,25 @@ class ChannelProfile:
 
     def stat_sum(self, signal: np.ndarray) -> float:
         """The summed statistic, with what the fit loses in the exposures outside ``rows``."""
-        return float(self._deviance(self._predict(signal)).sum()) - self._best_outside
+        npred = self._predict(signal)
+        total = float(self._deviance(npred).sum()) - self._best_outside
+        if self._smoother is None:
+            return total
+        residuals = (self._counts - npred) / self._sigma * self._used
+        penalty = np.sum((self._left - self._scaled(signal) - residuals) * residuals)
+        return total + float(penalty) - self._best_penalty
 
     def excess(self, signal: np.ndarray) -> tuple[float, float]:
         """The fraction by which the data ask for more of ``signal``, and its error."""
         shape = self.unabsorbed(signal) / self._sigma
-        information = float(np.sum(shape**2))
+        # Without noise, what is left of the signal is across all that was taken from it.
+        whole = shape if self._smoother is None else self._scaled(signal)
+        information = float(np.sum(shape * whole))
         alone = np.sum((signal * self._used[self._rows] / self._sigma[self._rows]) ** 2)
         if not information > _UNDETERMINED * alone:
             return np.nan, np.nan
         residuals = (self._counts - self._predict(signal)) / self._sigma
-        return float(np.sum(shape * residuals)) / information, information**-0.5
+        return float(np.sum(whole * residuals)) / information, information**-0.5
 
     def measures(self, component: int) -> bool:
         """Whether the data tell this fitted source from all that is profiled."""

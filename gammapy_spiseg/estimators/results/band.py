@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from astropy import units as u
 from astropy.table import Table
 from scipy import sparse
+
+from .posterior import BandPosterior
 
 __all__ = ["BandResult"]
 
@@ -23,7 +25,8 @@ class BandResult:
     energy_min, energy_max : `~astropy.units.Quantity`
         The band.
     counts, npred, background : `~numpy.ndarray`
-        Measured counts, the whole model, and its background part, (N, D).
+        Measured counts, the whole model, and its background part, (N, D). The model is the
+        least-squares fit on all steps that the search found, also inside a user's own bins.
     sigma : `~numpy.ndarray`
         The error of each count, systematic part included, (N, D).
     mask : `~numpy.ndarray`
@@ -55,6 +58,14 @@ class BandResult:
     _seen: np.ndarray
     # Plain tables with times in IJD; "component" counts the sources, then the background.
     _tables: dict[str, Table]
+    # Seconds for an average live detector, (N,); empty if read from a file of format 1.
+    _livetime: np.ndarray = field(default_factory=lambda: np.empty(0))
+    _posterior: BandPosterior | None = None
+
+    @property
+    def fluxes(self) -> str:
+        """Where this band's fluxes come from: ``"posterior"`` or ``"least_squares"``."""
+        return "least_squares" if self._posterior is None else "posterior"
 
     @property
     def reduced_chi2(self) -> float:

@@ -20,7 +20,15 @@ __all__ = ["FLUX_UNIT", "stack_bands", "to_flux_points", "to_time_series"]
 
 FLUX_UNIT = u.Unit("cm-2 s-1")
 
-_VALUES = ("flux", "flux_err", "flux_err_stat", "flux_err_sys", "flux_err_bootstrap", "flux_ul")
+_VALUES: tuple[str, ...] = (
+    "flux",
+    "flux_err",
+    "flux_err_stat",
+    "flux_err_sys",
+    "flux_err_bootstrap",
+    "flux_ul",
+)
+_VALUES += ("flux_sum", "flux_sum_err", "flux_ls", "flux_ls_err")
 _EMPTY = {"f": np.nan, "b": False, "U": ""}
 # The same for all sources: Gammapy's cross-correlation of curves ignores their reference times.
 _REFERENCE_TIME = to_time(0.0)
@@ -39,6 +47,8 @@ def stack_bands(
     names = [name for name in (*_VALUES, "is_ul", "flags") if name in first.colnames]
     columns = {}
     for name in [*names, "significance", "confused_with"]:
+        if name not in first.colnames:
+            continue
         values = np.stack([table[name].data for table in tables], axis=1)
         column = np.full((len(first), len(edges) - 1), _EMPTY[values.dtype.kind], values.dtype)
         column[:, slots] = values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -20,16 +21,22 @@ from gammapy.modeling.models import SkyModel
 from scipy.stats import norm
 
 from ...data.bin_rules import BACKGROUND, Intervals
-from ...data.times import to_time
+from ...data.times import Times, to_time
+from ...datasets.stock_fit.variability import FieldVariability
 from ...io.exports.curve import Curve
 from ...io.exports.fluxpoints import write_ecsv, write_fits
 from ...io.exports.rate import write_rate
-from . import curves, pha, residuals, storage, tables
+from . import averages, curves, pha, residuals, storage, tables
 from .band import BandResult
+from .groups import Grouping, Groups, Period, by_phase, middles, to_groups
 from .live_fit import LiveFit
+from .posterior import BandPosterior
+from .saved_dataset import dataset_bytes
 from .sources import Source, SourceIndex
 
-__all__ = ["FieldResult", "earlier_times"]
+__all__ = ["FieldResult", "earlier_times", "found_times"]
+
+log = logging.getLogger(__name__)
 
 _WRITERS = {"fits": write_fits, "ecsv": write_ecsv, "ogip": write_rate}
 _SUFFIXES = {".fits": "fits", ".fit": "fits", ".ecsv": "ecsv", ".lc": "ogip"}
@@ -124,22 +131,82 @@ class FieldResult(storage.FieldRecord):
         """A row for each source and band, with its mean flux, significance and flags.
 
         The mean is not a time average: it weights each bin by SPI's sensitivity to the source
-        during it, whatever the flux. Its error comes from the full covariance. ``variability``
+        during it, whatever the flux. Its error includes the bins' covariance. ``variability``
         is one minus the chance that a steady source would look as variable.
         """
         parts = [tables.summary(self.sources, band) for band in self.bands]
         by_source = np.arange(len(self) * len(parts)).reshape(len(parts), -1).T.ravel()
         table = vstack(parts)[by_source]
         table.meta.update(response=self.response, interrupted=self.interrupted)
+        table.meta["fluxes"] = ",".join(dict.fromkeys(band.fluxes for band in self.bands))
         return table
 
     def bins(self, source: Source, band: int = 0) -> Table:
         """A source's bins, with statistical and systematic errors apart, and flags.
 
         ``first`` and ``last`` are rows of `pointings`; ``offset`` is the source's least angle
-        from the axis; ``index`` is the bin's row in `BandResult.covariance`.
+        from the axis; ``index`` is the bin's row in `BandResult.covariance`. ``flux_sum`` adds
+        the source that the bin is ``confused_with``, and ``flux_ls`` is the least-squares flux.
         """
         return self._source_table("bins", source, band)
+
+    def curve(self, source: Source, band: int = 0) -> Table:
+        """The posterior's light curve, with a row for each exposure that saw the source.
+
+        It is smoothed as far as the data suggest, so nearby rows' errors correlate: do not bin
+        it or test it for variability, but use `average` or `fold`. ``exposure`` is a row of
+        `pointings`.
+        """
+        j, own = self._index(source), self._band(band)
+        rows = averages.curve_rows(own, self._posterior(band, "a curve"), self.pointings, j)
+        return self._for_users(rows, j, band)
+
+    def average(self, source: Source, groups: Grouping, band: int = 0) -> Table:
+        """A source's mean flux in groups of exposures, such as states, eclipses or revolutions.
+
+        Each mean is a measurement, which is not smoothed towards the others. Its error allows for
+        the variability of this source and of all others.
+
+        Parameters
+        ----------
+        source : str, int or `~astropy.coordinates.SkyCoord`
+        groups : intervals, labels, a duration, "revolution" or "exposure"
+            Intervals are pairs of times, edges, a GTI, or a table with ``time_min`` and
+            ``time_max``, whose rows are pooled by its column ``label`` if it has one. Labels are
+            any sortable values, one for each row of `pointings` or of `curve`; None or NaN leaves
+            an exposure out. An exposure goes by its middle.
+        band : int, optional
+
+        Returns
+        -------
+        `~astropy.table.Table`
+            A row for each interval in time order, or for each ``label`` in sorted order. A group
+            without exposures has NaN, and a line in ``meta["notes"]``.
+        """
+        j = self._index(source)
+        return self._average(j, self._groups(j, groups, band), band)
+
+    def fold(
+        self, source: Source, period: Period, epoch: Times, n_bins: int = 10, band: int = 0
+    ) -> Table:
+        """A source's `average` in equal steps of phase, from ``phase_min`` to ``phase_max``.
+
+        Give the table as ``groups`` to `hardness`, `spectrum` or `write_pha` for the same phases.
+
+        Parameters
+        ----------
+        source : str, int or `~astropy.coordinates.SkyCoord`
+        period : `~astropy.units.Quantity` or float
+            A number is in days.
+        epoch : `~astropy.time.Time`, float or str
+            The time of phase zero: a number is an MJD (TT), and a date is UTC. The exposures'
+            times are not corrected to the barycentre.
+        n_bins : int, optional
+            Default is 10.
+        band : int, optional
+        """
+        phases = by_phase(self.pointings, period, epoch, n_bins)
+        return self._average(self._index(source), phases, band)
 
     def background(self, band: int = 0) -> Table:
         """The background's bins, with its ``rate`` in counts/s for each detector."""
@@ -169,21 +236,45 @@ class FieldResult(storage.FieldRecord):
         """
         return self._band(band)._tables["outliers"].copy()
 
-    def hardness(self, source: Source, soft: int = 0, hard: int = 1) -> Table:
+    def hardness(
+        self, source: Source, soft: int = 0, hard: int = 1, *, groups: Grouping | None = None
+    ) -> Table:
         """Hardness in each bin: ``ratio`` H/S and ``hardness`` (H-S)/(H+S), with errors.
 
         Each is NaN where its denominator is under 3 sigma, since it would then be mostly noise.
+        With ``groups``, the rows are those of `average`.
         """
-        if not (self.settings["shared_bins"] and _disjoint(self._edges([soft, hard]))):
+        shared = groups is not None or self.settings["shared_bins"]
+        if not (shared and _disjoint(self._edges([soft, hard]))):
             raise ValueError("hardness needs two bands that share bins and do not overlap")
-        return tables.hardness(self.bins(source, soft), self.bins(source, hard))
-
-    def spectrum(self, source: Source, bin: int) -> FluxPoints:
-        """The fluxes of one time bin against energy, a point for each band."""
+        if groups is None:
+            return tables.hardness(self.bins(source, soft), self.bins(source, hard))
         j = self._index(source)
-        curve = self._curve(j, None)
-        row = _checked(bin, len(curve.time_min), f"{self.names[j]}: bin")
-        return self._points(j, curve, row)
+        parsed = self._groups(j, groups, soft)
+        return tables.hardness(self._average(j, parsed, soft), self._average(j, parsed, hard))
+
+    def spectrum(self, source: Source, bin: int, *, groups: Grouping | None = None) -> FluxPoints:
+        """The fluxes of one time bin against energy, a point for each band.
+
+        With ``groups``, ``bin`` is a row of their `average`.
+        """
+        j = self._index(source)
+        if groups is None:
+            curve = self._curve(j, None)
+            return self._points(
+                j, curve, _checked(bin, len(curve.time_min), f"{self.names[j]}: bin")
+            )
+        if not _disjoint(self._edges()):
+            raise ValueError("a spectrum needs bands that do not overlap")
+        parsed, bands = self._groups(j, groups, 0), range(len(self.bands))
+        row = self._group_row(j, parsed, bin, 0)
+        seen = self.exposures(j)
+        gti = self._gti(seen[parsed.index[seen] == row])
+        rows = [self._group_rows(j, parsed, band)[row : row + 1] for band in bands]
+        for own in rows:
+            own["tstart"], own["tstop"] = gti[0, 0], gti[-1, 1]
+        curve = curves.stack_bands(rows, self._edges(), gti, self._keywords(j, bands))
+        return self._points(j, curve, 0)
 
     def compare_external(self, source: Source, band: int = 0) -> Table:
         """A source's `bins`, with the ``rate`` of its external curve in the same exposures.
@@ -274,29 +365,60 @@ class FieldResult(storage.FieldRecord):
         path: str | os.PathLike[str],
         *,
         band: int = 0,
+        groups: Grouping | None = None,
         overwrite: bool = False,
     ) -> None:
         """Write the spectrum of one time bin, in the dataset's channels, for XSPEC or Gammapy.
 
-        Every channel is fitted on the time bins of ``band``. Beside ``name.pha`` go
-        ``name_bkg.fits``, ``name_arf.fits`` and ``name_rmf.fits``.
+        ``bin`` is a row of `bins` in ``band`` or, with ``groups``, of their `average`. Beside
+        ``name.pha`` go ``name_bkg.fits``, ``name_arf.fits`` and ``name_rmf.fits``.
         """
-        live, j = self._needs_data("a PHA file"), self._index(source)
-        rows = self._rows("bins", j, band)
-        row = rows[_checked(bin, len(rows), f"{self.names[j]}: bin")]
-        exposures = self.exposures(j, band)
-        exposures = exposures[(exposures >= row["first"]) & (exposures <= row["last"])]
-        keywords = self._keywords(j)
-        pha.write_bin(live, self._band_index(band), j, exposures, keywords, path, overwrite)
+        j, band = self._index(source), self._band_index(band)
+        keywords = self._keywords(j, [band])
+        sampled = [i for i, own in enumerate(self.bands) if own._posterior]
+        sampled.sort(key=lambda i: i != band)
+        if groups is not None:
+            parsed = self._groups(j, groups, band)
+            row = self._group_row(j, parsed, bin, band)
+            index = np.where(parsed.index < 0, -1, parsed.index != row)
+            values = {i: self._group_rows(j, parsed, i)[row] for i in sampled}
+        else:
+            rows = self._rows("bins", j, band)
+            row = _checked(bin, len(rows), f"{self.names[j]}: bin")
+            index = np.ones(len(self.pointings), int)
+            index[rows["first"][row] : rows["last"][row] + 1] = 0
+            if band not in sampled:
+                seen, live = self.exposures(j, band), self._needs_data("a PHA file")
+                seen = seen[index[seen] == 0]
+                return pha.write_least_squares(live, band, j, seen, keywords, path, overwrite)
+            sharing = sampled if self.settings["shared_bins"] else [band]
+            values = {i: self._rows("bins", j, i)[row] for i in sharing}
+        names = "flux", "flux_err_stat", "flux_err_sys"
+        anchors = [pha.Anchor(self.bands[i], *own[names]) for i, own in values.items()]
+        dataset = self._saved.dataset if self._saved else self._needs_data("a PHA file").dataset
+        bands = [(self.bands[i], self._posterior(i, "a PHA file")) for i in sampled]
+        return pha.write_measured(dataset, bands, j, index, anchors, keywords, path, overwrite)
 
     def write(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save the whole result as one FITS file."""
-        storage.write(self, path, overwrite)
+        dataset = self._saved.content if self._saved else None
+        if self._live is not None and any(band._posterior for band in self.bands):
+            dataset = dataset_bytes(self._live)
+        storage.write(self, dataset, path, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> FieldResult:
-        """Read what `write` saved. It has no dataset, which residual maps and PHA files need."""
+        """Read what `write` saved. It makes no residual maps, nor PHA files of least squares."""
         return cls(**vars(storage.read(path)))
+
+    @property
+    def _variability(self) -> FieldVariability:
+        """What ``dataset.variability = field`` takes."""
+        bands = []
+        for i, (low, high) in enumerate(self._edges().tolist()):
+            own = self._posterior(i, "a dataset's variability")
+            bands.append(((low, high), own.variability, dict(zip(self, own.sources, strict=True))))
+        return FieldVariability.from_bands(middles(self.pointings), bands)
 
     @cached_property
     def _index(self) -> SourceIndex:
@@ -328,18 +450,58 @@ class FieldResult(storage.FieldRecord):
 
     def _source_table(self, name: str, source: Source, band: int) -> Table:
         j = self._index(source)
-        table = tables.with_units(self._rows(name, j, band))
+        return self._for_users(self._rows(name, j, band), j, band)
+
+    def _for_users(self, rows: Table, j: int, band: int) -> Table:
+        table = tables.with_units(rows)
         table.meta.update(name=self.names[j], band=self._band(band).label)
         table.meta.update(response=self.response, spectrum=str(self.sources["spectrum"][j]))
         return table
 
-    def _keywords(self, j: int) -> dict[str, str | float]:
+    def _posterior(self, band: int, what: str) -> BandPosterior:
+        if (posterior := self._band(band)._posterior) is None:
+            raise ValueError(
+                f"{what} needs the posterior, but this result has least-squares fluxes; run the "
+                "estimator again with fluxes='posterior' (binning=field keeps the bins)"
+            )
+        return posterior
+
+    def _groups(self, j: int, groups: Grouping, band: int) -> Groups:
+        self._posterior(band, "an average")
+        return to_groups(groups, self.pointings, self.exposures(j, band))
+
+    def _group_rows(self, j: int, groups: Groups, band: int) -> Table:
+        own, posterior = self._band(band), self._posterior(band, "an average")
+        limits = (
+            self.settings["n_sigma_ul"] if "ul" in self.settings["selection_optional"] else None
+        )
+        return averages.group_rows(own, posterior, self.pointings, j, groups, limits)
+
+    def _group_row(self, j: int, groups: Groups, row: int, band: int) -> int:
+        row = _checked(row, len(groups), f"{self.names[j]}: group")
+        if row not in groups.index[self.exposures(j, band)]:
+            raise ValueError(f"{self.names[j]}: no exposure saw it in {groups.name(row)}")
+        return row
+
+    def _average(self, j: int, groups: Groups, band: int) -> Table:
+        rows = self._group_rows(j, groups, band)
+        table = self._for_users(rows, j, band)
+        table.meta.update(groups.meta, notes=[*averages.group_notes(rows, groups, self.pointings)])
+        for note in table.meta["notes"]:
+            log.warning("%s, %s: %s", self.names[j], table.meta["band"], note)
+        return table
+
+    def _gti(self, rows: np.ndarray) -> np.ndarray:
+        return np.column_stack([self.pointings[name].data[rows] for name in ("tstart", "tstop")])
+
+    def _keywords(self, j: int, bands: Iterable[int]) -> dict[str, str | float]:
         source = self.sources[j]
         keywords: dict[str, str | float] = {"TELESCOP": "INTEGRAL", "INSTRUME": "SPI"}
         keywords.update(OBJECT=self.names[j], RESPONSE=self.response)
         keywords["SPECTRUM"] = str(source["spectrum"])
         if np.isfinite(source["ra"]):
             keywords.update(RA_OBJ=float(source["ra"]), DEC_OBJ=float(source["dec"]))
+        keywords["FLUXES"] = ",".join(dict.fromkeys(self._band(band).fluxes for band in bands))
         return {**keywords, "METHOD": self.settings["method"], "STOPPED": self.interrupted}
 
     def _curve(self, j: int, band: int | None) -> Curve:
@@ -349,9 +511,7 @@ class FieldResult(storage.FieldRecord):
                 "light curve; choose one, as in field.lightcurve(name, band=0)"
             )
         chosen = range(len(self.bands)) if band is None else [band]
-        seen = self.pointings[self.exposures(j, chosen[0])]
-        gti = np.column_stack([seen["tstart"].data, seen["tstop"].data])
-        keywords = self._keywords(j)
+        gti, keywords = self._gti(self.exposures(j, chosen[0])), self._keywords(j, chosen)
         if "ul" in self.settings["selection_optional"]:
             keywords["UL_CONF"] = float(1 - 2 * norm.sf(self.settings["n_sigma_ul"]))
         rows = [self._rows("bins", j, index) for index in chosen]
@@ -360,8 +520,8 @@ class FieldResult(storage.FieldRecord):
     def _needs_data(self, what: str) -> LiveFit:
         if self._live is None:
             raise ValueError(
-                f"{what} needs the dataset, which a saved result does not hold; run the "
-                "estimator on it with binning=field, which takes no search"
+                f"{what} needs the fit itself, which a saved result does not hold; run the "
+                "estimator on the dataset with binning=field, which keeps these bins"
             )
         return self._live
 
@@ -376,6 +536,17 @@ def earlier_times(field: FieldResult, name: str | None, bands: np.ndarray) -> np
     same = np.isclose(field._edges()[:, None], bands).all(axis=2).any(axis=1)
     chosen = np.flatnonzero(same) if same.any() else range(len(same))
     return field._change_times(len(field) if name is None else field._index(name), chosen)
+
+
+def found_times(field: FieldResult, name: str | None, bands: np.ndarray) -> np.ndarray:
+    """The change points (IJD) that a result's search found in any of the counts of ``bands``."""
+    j, edges = len(field) if name is None else field._index(name), field._edges()
+    overlaps = ((edges[:, :1] < bands[:, 1]) & (bands[:, 0] < edges[:, 1:])).any(axis=1)
+    times = [np.empty(0)]
+    for band in np.flatnonzero(overlaps).tolist():
+        rows = field._rows("bins", j, band)[1:]
+        times.append((rows[~rows["given"]] if "given" in rows.colnames else rows)["tstart"].data)
+    return np.unique(np.concatenate(times))
 
 
 def _checked(index: int, count: int, what: str) -> int:

@@ -57,6 +57,24 @@ def band_notes(band: BandResult, names: Sequence[str]) -> list[str]:
     ):
         if chosen.any():
             notes.append(f"{text} {listed([labels[j] for j in np.flatnonzero(chosen)])}")
+    bins = band._tables["bins"]
+    pairs = {
+        tuple(sorted((names[row["component"]], row["confused_with"])))
+        for row in bins[np.isfinite(bins["flux_sum"])]
+        if row["confused_with"] != sources["confused_with"][row["component"]]
+    }
+    if pairs:
+        notes.append(
+            "in some bins the flux could be either source's; the errors say so, and flux_sum has "
+            f"the sum: {listed([' or '.join(pair) for pair in sorted(pairs)])}"
+        )
+    labels = [*names, "the background"]
+    stuck = np.unique(bins["component"][np.char.find(bins["flags"].data, "unconverged") >= 0])
+    if len(stuck):
+        notes.append(
+            "the posterior's chains disagree, so these errors are rough (raise effort): "
+            f"{listed([labels[j] for j in stuck])}"
+        )
     if is_poor_fit(band.chi2, band.dof):
         notes.append(
             f"the fit is poor (reduced chi2 {band.reduced_chi2:.2f}), so fluxes may be wrong; "

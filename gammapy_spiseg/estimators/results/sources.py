@@ -14,9 +14,11 @@ from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 from ...data.names import match_name
 from ...io.catalog.read import find_source, point_source
 
-__all__ = ["Source", "SourceIndex", "never_in_view", "pick", "source_table"]
+__all__ = ["POWER_LAW", "Source", "SourceIndex", "never_in_view", "pick", "source_table"]
 
 Source: TypeAlias = str | int | SkyCoord | SkyModel
+
+POWER_LAW = "power law of index"
 
 
 def pick(models: Sequence[SkyModel], source: Source) -> str:
@@ -92,7 +94,7 @@ def _ra_dec(model: SkyModel) -> tuple[float, float]:
 def _spectrum(model: SkyModel) -> str:
     spectrum = model.spectral_model
     if type(spectrum) is PowerLawSpectralModel:
-        return f"power law of index {spectrum.index.value:.4g}"
+        return f"{POWER_LAW} {spectrum.index.value:.4g}"
     shape = [p for p in spectrum.parameters if p.name not in ("amplitude", "norm")]
     values = ", ".join(f"{p.name}={p.value:.4g} {p.unit}".strip() for p in shape[:12])
     return f"{type(spectrum).__name__}({values})"

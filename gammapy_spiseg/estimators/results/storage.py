@@ -20,13 +20,18 @@ from scipy import sparse
 from ...data.times import to_ijd, to_time
 from ...io.exports.curve import time_keywords, write_hdus
 from ...io.files.fitsfile import check_version, open_fits, table_from_hdu, table_to_hdu
+from . import posterior
 from .band import BandResult
+from .saved_dataset import SavedDataset
+from .sources import POWER_LAW
 
 __all__ = ["FieldRecord", "plain", "read", "write"]
 
 _HDU: TypeAlias = fits.ImageHDU | fits.BinTableHDU
 
 _CONTENT = "FIELD RESULT"
+# Format 1 has least-squares fluxes in the same columns, and no posterior.
+_VERSION = 2
 _ARRAYS = ("counts", "npred", "background", "sigma")
 _NUMBERS = ("chi2", "dof", "systematic", "cost")
 _TABLES = ("bins", "sources", "change_points", "correlations", "outliers")
@@ -54,6 +59,7 @@ class FieldRecord:
     interrupted: bool
     external: dict[str, Table]
     _spectra: list[SpectralModel]
+    _saved: SavedDataset | None = None
 
 
 def plain(value: object) -> object:
@@ -79,15 +85,20 @@ def plain(value: object) -> object:
     return f"a {type(value).__name__}"
 
 
-def write(field: FieldRecord, path: str | os.PathLike[str], overwrite: bool) -> None:
-    """Save ``field``."""
+def write(
+    field: FieldRecord, dataset: bytes | None, path: str | os.PathLike[str], overwrite: bool
+) -> None:
+    """Save ``field``, and the file of its ``dataset`` inside it."""
+    kept = [band._posterior.to_tables() if band._posterior else ({}, None) for band in field.bands]
     info = {name: getattr(field, name) for name in _PLAIN}
     info["detectors"] = field.detectors.tolist()
     info["bands"] = [
         {"energy": [band.energy_min.value, band.energy_max.value]}
         | {name: float(getattr(band, name)) for name in _NUMBERS}
-        for band in field.bands
+        | {"posterior": own}
+        for band, (_, own) in zip(field.bands, kept, strict=True)
     ]
+    info["has_dataset"] = dataset is not None
     info["external"] = [
         {"source": name, "meta": plain(curve.meta), "unit": str(curve["rate"].unit or "")}
         for name, curve in field.external.items()
@@ -100,14 +111,17 @@ def write(field: FieldRecord, path: str | os.PathLike[str], overwrite: bool) -> 
         table_to_hdu(field.dropped, "DROPPED"),
         fits.ImageHDU(np.array([_SAMPLED.value, *dnde]), name="SPECTRA"),
     ]
-    for number, band in enumerate(field.bands, 1):
-        hdus += _versioned(_band_hdus(band), number)
+    if dataset is not None:
+        hdus.append(fits.ImageHDU(np.frombuffer(dataset, np.uint8), name="DATASET"))
+    for number, (band, (tables, _)) in enumerate(zip(field.bands, kept, strict=True), 1):
+        own = [table_to_hdu(table, name.upper()) for name, table in tables.items()]
+        hdus += _versioned(_band_hdus(band) + own, number)
     for number, curve in enumerate(field.external.values(), 1):
         columns = {"tstart": to_ijd(curve["time_min"]), "tstop": to_ijd(curve["time_max"])}
         columns.update(rate=curve["rate"].value, rate_err=curve["rate_err"].value)
         hdus += _versioned([table_to_hdu(Table(columns), "EXTERNAL")], number)
     keywords = {"CONTENT": _CONTENT, "RESPONSE": field.response, **time_keywords("d")}
-    write_hdus(hdus, path, keywords, overwrite)
+    write_hdus(hdus, path, {**keywords, "SPISEGV": _VERSION}, overwrite)
 
 
 def _versioned(hdus: list[_HDU], number: int) -> list[_HDU]:
@@ -124,13 +138,15 @@ def _band_hdus(band: BandResult) -> list[_HDU]:
     hdus += [fits.ImageHDU(np.array(getattr(band, name)), name=name.upper()) for name in _ARRAYS]
     hdus.append(fits.ImageHDU(band.mask.astype(np.uint8), name="MASK"))
     hdus.append(fits.ImageHDU(band._seen.astype(np.uint8), name="SEEN"))
+    if len(band._livetime):
+        hdus.append(fits.ImageHDU(np.array(band._livetime), name="LIVETIME"))
     return hdus
 
 
 def read(path: str | os.PathLike[str]) -> FieldRecord:
     """The result that is saved in ``path``."""
     with open_fits(path) as hdus:
-        check_version(hdus[0].header, path)
+        check_version(hdus[0].header, path, _VERSION)
         if hdus[0].header.get("CONTENT") != _CONTENT:
             raise ValueError(f"{path}: not a field's result, as FieldResult.write makes it")
         try:
@@ -144,6 +160,14 @@ def _record(hdus: dict[tuple[str, int], _HDU]) -> FieldRecord:
     sources = table_from_hdu(hdus["CATALOG", 1])
     sources["ra"].unit = sources["dec"].unit = "deg"
     energy, *dnde = hdus["SPECTRA", 1].data.astype(float)
+    spectra = [TemplateSpectralModel(energy * u.keV, values * _DNDE) for values in dnde]
+    saved = None
+    if info.get("has_dataset"):
+        rows = zip(sources, spectra, strict=True)
+        others = {
+            row["name"]: own for row, own in rows if not row["spectrum"].startswith(POWER_LAW)
+        }
+        saved = SavedDataset(hdus["DATASET", 1].data.tobytes(), others, info["response"])
     return FieldRecord(
         **{name: info[name] for name in _PLAIN},
         sources=sources,
@@ -155,7 +179,8 @@ def _record(hdus: dict[tuple[str, int], _HDU]) -> FieldRecord:
             item["source"]: _external(table_from_hdu(hdus["EXTERNAL", number]), item)
             for number, item in enumerate(info["external"], 1)
         },
-        _spectra=[TemplateSpectralModel(energy * u.keV, values * _DNDE) for values in dnde],
+        _spectra=spectra,
+        _saved=saved,
     )
 
 
@@ -163,6 +188,13 @@ def _band(hdus: dict[tuple[str, int], _HDU], number: int, info: dict[str, Any]) 
     tables = {name: table_from_hdu(hdus[name.upper(), number]) for name in _TABLES}
     pairs, size = table_from_hdu(hdus["COVARIANCE", number]), len(tables["bins"])
     half = sparse.csr_array((pairs["value"], (pairs["row"], pairs["column"])), shape=(size, size))
+    kept, livetime = None, hdus.get(("LIVETIME", number))
+    if info.get("posterior"):
+        own = {name: table_from_hdu(hdus[name.upper(), number]) for name in posterior.TABLES}
+        kept, livetime = (
+            posterior.BandPosterior.from_tables(own, info["posterior"]),
+            hdus["LIVETIME", number],
+        )
     return BandResult(
         energy_min=info["energy"][0] * u.keV,
         energy_max=info["energy"][1] * u.keV,
@@ -172,6 +204,8 @@ def _band(hdus: dict[tuple[str, int], _HDU], number: int, info: dict[str, Any]) 
         covariance=sparse.csr_array(half + sparse.triu(half, 1).T),
         _seen=hdus["SEEN", number].data.astype(bool),
         _tables=tables,
+        _livetime=np.empty(0) if livetime is None else livetime.data.astype(float),
+        _posterior=kept,
     )
 
 

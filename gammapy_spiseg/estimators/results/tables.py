@@ -16,6 +16,8 @@ _RENAMED = {"tstart": "time_min", "tstop": "time_max"}
 _UNITS = {"livetime": "s", "offset": "deg"}
 # In sigma. The first-order error of a ratio neglects (error / denominator)^2, here up to 1/9.
 _LEAST_DENOMINATOR = 3.0
+# Gammapy's default: a flux below this many sigma is shown as its upper limit.
+_DETECTION = 2.0
 _SUMMARY_COLUMNS = {
     "n_exposures": "exposures that saw the source",
     "flux": "mean photon flux, weighted by SPI's sensitivity to the source and not by time",
@@ -23,8 +25,32 @@ _SUMMARY_COLUMNS = {
     "flux_err_sys": "from the errors of the response",
     "significance": "flux / flux_err",
     "variability": "one minus the chance that a steady source looks as variable",
+    "flux_sum": "the flux of this source and of the one that it is confused with",
+    "flux_ls": "the mean flux by least squares, which take the bins as true",
     "spectrum": "the spectral shape that the flux assumes",
 }
+
+
+def flux_columns(flux: np.ndarray, stat: np.ndarray, sys: np.ndarray) -> dict[str, np.ndarray]:
+    """A flux with its errors, apart and together, as every table names them."""
+    stat, sys = np.where(np.isnan(flux), np.nan, [stat, sys])
+    error = np.hypot(stat, sys)
+    return {
+        "flux": flux,
+        "flux_err": error,
+        "flux_err_stat": stat,
+        "flux_err_sys": sys,
+        "significance": flux / error,
+    }
+
+
+def limit_columns(
+    flux: np.ndarray, error: np.ndarray, n_sigma: float | None
+) -> dict[str, np.ndarray]:
+    """Upper limits, if they are wanted."""
+    if n_sigma is None:
+        return {}
+    return {"flux_ul": np.maximum(flux, 0.0) + n_sigma * error, "is_ul": flux < _DETECTION * error}
 
 
 def summary(sources: Table, band: BandResult) -> Table:
@@ -33,8 +59,8 @@ def summary(sources: Table, band: BandResult) -> Table:
     head["energy_min"] = np.repeat(band.energy_min, len(head))
     head["energy_max"] = np.repeat(band.energy_max, len(head))
     table = hstack([head, with_units(band._tables["sources"]), sources[["spectrum"]]])
-    for name, description in _SUMMARY_COLUMNS.items():
-        table[name].description = description
+    for name in _SUMMARY_COLUMNS.keys() & table.colnames:
+        table[name].description = _SUMMARY_COLUMNS[name]
     return table
 
 
@@ -48,9 +74,10 @@ def background_bins(rows: Table) -> Table:
 
 
 def hardness(soft: Table, hard: Table) -> Table:
-    """Hardness from two bands' tables of the same bins, with errors to first order."""
+    """Hardness from two bands' tables of the same bins or groups, with errors to first order."""
     s, s_err, h, h_err = (t[name].data for t in (soft, hard) for name in ("flux", "flux_err"))
-    table = soft["time_min", "time_max"]
+    keys = "time_min", "time_max", "label", "phase_min", "phase_max"
+    table = soft[[name for name in keys if name in soft.colnames]]
     table.meta["band"] = f"{hard.meta['band']} against {soft.meta['band']}"
     base = np.where(s > _LEAST_DENOMINATOR * s_err, s, np.nan)
     table["ratio"] = h / base

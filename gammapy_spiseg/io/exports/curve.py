@@ -12,8 +12,7 @@ from astropy.io import fits
 from ..._version import __version__
 from ...data.names import fits_text
 from ...data.times import DAY, MJDREF
-from ..files.atomic import atomic_write
-from ..files.fitsfile import stamp_version
+from ..files.fitsfile import stamp_version, write_fits
 
 __all__ = ["Curve", "gti_hdu", "time_keywords", "update_header", "write_hdus"]
 
@@ -86,5 +85,4 @@ def write_hdus(
     primary = fits.PrimaryHDU()
     stamp_version(primary.header)
     update_header(primary.header, {"CREATOR": f"gammapy_spiseg {__version__}", **keywords})
-    with atomic_write(path, overwrite) as scratch:
-        fits.HDUList([primary, *hdus]).writeto(scratch)
+    write_fits(fits.HDUList([primary, *hdus]), path, overwrite)

@@ -6,7 +6,6 @@ import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
@@ -15,6 +14,7 @@ from ...data.names import fits_text
 from ...data.times import DAY
 from ..files.atomic import atomic_write
 from ..files.fitsfile import stamp_version
+from ..files.paths import expand
 from .curve import gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["Spectrum", "write_pha"]
@@ -53,7 +53,7 @@ class Spectrum:
 
 def write_pha(spectrum: Spectrum, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write the PHA file and, beside it, its background, ARF and RMF: all four or none."""
-    pha = Path(path)
+    pha = expand(path)
     if fits_text(pha.name) != pha.name:
         raise ValueError(f"{pha}: these files name each other in FITS headers, so use plain ASCII")
     bkg, arf, rmf = (pha.with_name(f"{pha.stem}_{kind}.fits") for kind in ("bkg", "arf", "rmf"))
