@@ -59,8 +59,9 @@ def run(
 ) -> None:
     """Find the light curve of every source in view, with time bins chosen from the data.
 
-    OBSERVATION is an OSA group (og_spi.fits), its folder, or a folder of loose members; several
-    are joined. The results are DIR/lightcurves/NAME.fits, DIR/summary.ecsv, DIR/field.fits and
+    OBSERVATION is a folder from 'spiseg fetch', a folder of raw science windows, an OSA group
+    (og_spi.fits), its folder, or a folder of loose members; several are joined.
+    The results are DIR/lightcurves/NAME.fits, DIR/summary.ecsv, DIR/field.fits and
     DIR/report.html. Flags that name a band, a source or a file may be repeated.
     """
     typed = ParameterSource.COMMANDLINE

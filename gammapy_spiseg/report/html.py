@@ -13,6 +13,7 @@ from astropy.table import Row, Table
 
 from ..estimators import FieldResult
 from ..io.exports.curve import MJDREF
+from .averages import plot_average
 from .external import describe_external, plot_external
 from .figures import plot_field, plot_residual_map, plot_residuals
 from .pages import image_uri, records, write_page
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 # Choices that keep the page quick to open; the saved result has every row.
 _MOST_ROWS = 500
 _MOST_CHANGE_POINTS = 15_000
-_MOST_EXTERNAL_FIGURES = 30
+_MOST_FIGURES = 30
 # In sigma. Noise passes it with a chance of 3e-7 at one position, so 0.2 % on the whole sky, which
 # has 41,253 / 2.5^2 = 6,600 positions that SPI resolves.
 _PEAK = 5.0
@@ -39,6 +40,7 @@ def write_report(
     files: Mapping[str, Sequence[str]] | None = None,
     settings: Mapping[str, object] | None = None,
     truth: Table | None = None,
+    averages: Mapping[str, Table] | None = None,
     residual_map: bool = True,
 ) -> None:
     """Write the report, which needs no other file and no network.
@@ -54,6 +56,8 @@ def write_report(
         What to list in place of the estimator's options.
     truth : `~astropy.table.Table`, optional
         Of a simulation: a column for each source, with its flux in each exposure.
+    averages : dict, optional
+        Tables of `FieldResult.average` or `FieldResult.fold`, by the link to their file.
     residual_map : bool, optional
         Make the maps, which a result that was read from a file cannot.
     """
@@ -70,6 +74,7 @@ def write_report(
         view = {"fit": band, "sources": sources, "background": len(curves) - 1}
         view |= _diagnostics(field, index)
         view["external"] = _external(field, index, rows["name"])
+        view["averages"] = _averages(averages or {}, band.label, _MOST_FIGURES // n_bands)
         mapped = residual_map and not field.interrupted
         view["map"] = _residual_map(field, index, rows) if mapped else None
         bands.append(view)
@@ -83,6 +88,7 @@ def write_report(
         bands=bands,
         data={"start": start.tolist(), "stop": stop.tolist(), "curves": curves},
         field_map=image_uri(plot_field(field, field.sources[order])),
+        has_averages=bool(averages),
         simulated=truth is not None,
         reasons=list(zip(reasons.tolist(), numbers.tolist(), strict=True)),
         dropped=records(field.dropped[:_MOST_ROWS]),
@@ -121,6 +127,11 @@ def _curve(bins: Table, column: str, unit: str) -> dict[str, object]:
     if "confused_with" in bins.colnames:
         pairs = zip(flags, bins["confused_with"].tolist(), strict=True)
         flags = [flag.replace("confused", f"confused with {other}") for flag, other in pairs]
+    if "flux_sum" in bins.colnames:
+        for i in np.flatnonzero(np.isfinite(bins["flux_sum"])):
+            flags[i] += (
+                f"; the two sum to {bins['flux_sum'][i]:.3g} \u00b1 {bins['flux_sum_err'][i]:.2g}"
+            )
     known = np.isfinite(bins[column].data + bins[f"{column}_err"].data)
     value, error = (np.where(known, bins[key].data, np.nan) for key in (column, f"{column}_err"))
     columns = bins["first"].tolist(), bins["last"].tolist(), _rounded(value, 5), _rounded(error, 2)
@@ -172,10 +183,23 @@ def _external(field: FieldResult, band: int, names: Sequence[str]) -> list[dict[
     views: list[dict[str, object]] = []
     for name in filter(field.external.__contains__, names):
         bins = field.compare_external(name, band)
-        drawn = len(views) < max(1, _MOST_EXTERNAL_FIGURES // len(field.bands))
+        drawn = len(views) < max(1, _MOST_FIGURES // len(field.bands))
         image = image_uri(plot_external(bins, field.external[name])) if drawn else None
         views.append({"name": name, "text": describe_external(bins), "image": image})
     return views
+
+
+def _averages(tables: Mapping[str, Table], band: str, n_figures: int) -> list[dict[str, object]]:
+    own = [(file, table) for file, table in tables.items() if table.meta["band"] == band]
+    return [
+        {
+            "name": table.meta["name"],
+            "file": file,
+            "notes": table.meta["notes"],
+            "image": image_uri(plot_average(table)) if i <= n_figures else None,
+        }
+        for i, (file, table) in enumerate(own)
+    ]
 
 
 def _text(value: object) -> str:

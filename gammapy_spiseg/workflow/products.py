@@ -13,12 +13,15 @@ from astropy.time import Time
 
 from ..data.names import csv_text, file_stems
 from ..estimators import FieldResult
+from ..estimators.results.groups import Grouping
 from ..io.files.fitsfile import stamp_version
 from ..report.html import write_report
+from .averages import grouped_tables, spectral_tables
 from .messages import printable
 from .output import CURVES, FIELD, REPORT, SUMMARY, VERSION
 from .settings import Products, Settings
 
+_AVERAGES, _SPECTRA = "averages", "spectra"
 _LISTED = 12  # sources of a band that the terminal shows
 
 
@@ -39,6 +42,19 @@ def write_products(
     # Over all sources, so that a file's name does not depend on which others are written.
     stems = dict(zip(field.names, file_stems(field.names), strict=True))
     files = {name: _write_source(field, name, folder, stems[name], export) for name in names}
+    averages = {}
+    for name, kind, groups, tables in grouped_tables(field, names, settings):
+        (folder / _AVERAGES).mkdir(exist_ok=True)
+        stem = f"{stems[name]}_{kind}"
+        for index, table in enumerate(tables):
+            file = f"{_AVERAGES}/{_with_band(field, stem, index)}.ecsv"
+            write_ecsv(table, folder / file)
+            if "csv" in export:
+                write_csv(table, (folder / file).with_suffix(".csv"))
+            if groups is not None:
+                averages[file] = table
+        if groups is not None:
+            _write_spectra(field, name, folder, stem, export, tables[0], groups=groups)
     summary = _summary(field, files)
     write_ecsv(summary, folder / SUMMARY)
     if "csv" in export:
@@ -51,6 +67,7 @@ def write_products(
         files=files,
         settings=settings.model_dump(mode="json") if isinstance(settings, Settings) else None,
         truth=truth,
+        averages=averages,
         residual_map=settings.residual_map,
     )
     return summary
@@ -61,23 +78,46 @@ def _write_source(
 ) -> list[str]:
     """Write one source's files, and give the light curve that holds each band."""
     files = []
-    for index, band in enumerate(field.bands):
-        own = stem if len(field.bands) == 1 else f"{stem}_{band.label.replace(' ', '')}"
+    for index in range(len(field.bands)):
+        own = _with_band(field, stem, index)
         shared, which = (stem, None) if field.stackable else (own, index)
         files.append(f"{CURVES}/{shared}.fits")
         if index == 0 or not field.stackable:
             field.write_lightcurve(name, folder / files[-1], band=which)
             if "ecsv" in export:
                 field.write_lightcurve(name, folder / CURVES / f"{shared}.ecsv", band=which)
-            if "pha" in export:
-                for row in np.flatnonzero(np.isfinite(field.bins(name, index)["flux"])).tolist():
-                    path = folder / "spectra" / f"{shared}_bin{row}.pha"
-                    field.write_pha(name, row, path, band=index)
+            # Bands with bins of their own have no spectrum in common.
+            kinds = export if field.stackable else set(export) & {"pha"}
+            _write_spectra(field, name, folder, shared, kinds, field.bins(name, index), band=index)
         if "ogip" in export:
             field.write_lightcurve(name, folder / CURVES / f"{own}.lc", band=index)
         if "csv" in export:
             write_csv(field.bins(name, index), folder / CURVES / f"{own}.csv")
     return files
+
+
+def _with_band(field: FieldResult, stem: str, index: int) -> str:
+    return stem if len(field.bands) == 1 else f"{stem}_{field.bands[index].label.replace(' ', '')}"
+
+
+def _write_spectra(
+    field: FieldResult,
+    name: str,
+    folder: Path,
+    stem: str,
+    export: Collection[str],
+    table: Table,
+    band: int = 0,
+    groups: Grouping | None = None,
+) -> None:
+    """The spectra of those bins or groups in ``table`` that have a flux."""
+    rows = np.flatnonzero(np.isfinite(table["flux"])).tolist()
+    for row in rows if "pha" in export else ():
+        path = folder / _SPECTRA / f"{stem}_bin{row}.pha"
+        field.write_pha(name, row, path, band=band, groups=groups)
+    for end, found in spectral_tables(field, name, rows, groups, export):
+        (folder / _SPECTRA).mkdir(exist_ok=True)
+        write_ecsv(found, folder / _SPECTRA / f"{stem}{end}.ecsv")
 
 
 def _summary(field: FieldResult, files: Mapping[str, list[str]]) -> Table:

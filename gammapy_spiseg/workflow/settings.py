@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
 
@@ -12,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from ..core.options import FitOptions, SearchOptions
 from .values import (
     Bands,
+    CatalogName,
     Commas,
     Curves,
     File,
@@ -56,8 +58,11 @@ class Strict(BaseModel):
 class Inputs(Strict):
     """Data and sources"""
 
-    catalog: File | None = setting(
-        None, "FILE", "The sources: ISDC, OSA or BAT list, table, ds9 regions or Gammapy YAML."
+    catalog: CatalogName | None = setting(
+        None,
+        "FILE",
+        "The sources: ISDC, OSA or BAT list, table, ds9 regions or Gammapy YAML. "
+        "Default: 'builtin', a list of known hard X-ray sources.",
     )
     energy: Bands = repeated(
         [], "LO HI", "A band in keV. Default: one of all channels below 400 keV.", nargs=2
@@ -70,7 +75,14 @@ class Inputs(Strict):
     response: ResponseName = setting(
         "shadow",
         "PATH",
-        "The response: OSA's calibration tree, PySPI's HDF5 file, or the built-in 'shadow'.",
+        "The response: OSA's calibration tree, PySPI's HDF5 file, the built-in 'shadow', "
+        "or 'official', which is downloaded once.",
+    )
+    events: Literal["auto", "singles", "multiples"] = setting(
+        "auto",
+        "KIND",
+        "For science windows: auto (singles, but pulse-shape events in 700-2200 keV), "
+        "singles at all energies, or multiples (auto, with pairs and triples).",
     )
 
 
@@ -141,10 +153,13 @@ class Search(Strict):
     change_points: Named[Commas[Scalar]] = repeated(
         {}, "NAME=T1,T2", f"Times at which a bin must begin, each {_TIME}."
     )
+    max_gap: str | None = setting(
+        None, "DURATION", "End a source's bin wherever it is out of view for longer, as in 10d."
+    )
     start_from: File | None = setting(None, "FILE", "Start from the bins of an earlier field.fits.")
     shared_bins: bool = setting(True, None, "Give all bands the same bins.")
     effort: float = setting(
-        SearchOptions.effort, "X", "How hard to search, from 0, a quick look, to 10."
+        SearchOptions.effort, "X", "How hard to search and to sample, from 0, a quick look, to 10."
     )
     cost: Literal["chi2", "flat"] = setting(
         SearchOptions.cost,
@@ -166,6 +181,12 @@ class Search(Strict):
 class Errors(Strict):
     """Errors"""
 
+    fluxes: Literal["auto", "posterior", "least_squares"] = setting(
+        "auto",
+        "KIND",
+        "Fluxes from the posterior, or by least_squares, whose errors are too small in a crowded "
+        "field; auto takes those only for --method greedy or --statistic chi2.",
+    )
     statistic: Literal["poisson", "chi2"] = setting(
         FitOptions.statistic,
         "poisson|chi2",
@@ -176,9 +197,11 @@ class Errors(Strict):
     )
     drop_outliers: bool = setting(False, None, "Refit without outlying exposures and detectors.")
     bootstrap: int = setting(
-        0, "N", "Simulate and search N times, for errors that include the choice of bins."
+        0,
+        "N",
+        "Simulate and search N times, for least-squares errors that include the choice of bins.",
     )
-    random_state: int = setting(0, "N", "The bootstrap's seed.")
+    random_state: int = setting(0, "N", "The seed of the posterior and of the bootstrap.")
     upper_limits: bool = setting(False, None, "Add an upper limit to every flux.")
     n_sigma_ul: float = setting(2.0, "X", "Significance of the upper limits, in sigma.")
 
@@ -208,8 +231,25 @@ class Products(Strict):
     source: Many[str] = repeated(
         [], "NAME", "Write only this source, by name or 'RA DEC'. All are still fitted."
     )
-    export: Many[Literal["ecsv", "csv", "ogip", "pha"]] = repeated(
-        [], "FORMAT", "Also write ecsv, csv, ogip (RATE files) or pha (a spectrum for each bin)."
+    curve: bool = setting(False, None, "Write each source's posterior flux in every exposure.")
+    average: PerSource[Rule] = repeated(
+        {},
+        "[NAME=]GROUPS",
+        "Write mean fluxes in groups of exposures: revolution, a duration such as 6h, intervals "
+        "T1..T2,T3..T4, a .fits file of GTIs, or an .ecsv table of intervals, which its column "
+        "'label' may pool into states.",
+    )
+    fold: Named[Commas[Scalar]] = repeated(
+        {},
+        "NAME=PERIOD,EPOCH[,N]",
+        "Write mean fluxes in N steps of phase (10 by default). PERIOD is in days, or as in 4.8h; "
+        f"EPOCH is {_TIME}.",
+    )
+    export: Many[Literal["ecsv", "csv", "ogip", "pha", "spectrum", "hardness"]] = repeated(
+        [],
+        "FORMAT",
+        "Also write light curves as ecsv, csv or ogip (RATE files); or, for each bin and each "
+        "group of --average and --fold, pha (in channels), spectrum (in bands) or hardness.",
     )
     residual_map: bool = setting(True, None, "Look for sources that the catalogue lacks.")
 
@@ -227,12 +267,19 @@ class Settings(Products, External, Errors, Search, Background, Selection, Inputs
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.catalog is None and not self.add_source:
-            raise ValueError("no sources: give a catalogue (--catalog), or add one (--add-source)")
         if self.empty_field and self.background_pattern != "epoch":
             raise ValueError("give empty fields or a background pattern, not both")
         if self.method == "image" and not self.external:
             raise ValueError("the image method needs light curves (--external)")
+        as_paper = self.fluxes == "auto" and (self.method == "greedy" or self.statistic == "chi2")
+        if (self.curve or self.average or self.fold) and (
+            as_paper or self.fluxes == "least_squares"
+        ):
+            raise ValueError("--curve, --average and --fold need --fluxes posterior")
+        if {"spectrum", "hardness"} & set(self.export):
+            bands = sorted(self.energy)
+            if len(bands) < 2 or any(low[1] > high[0] for low, high in pairwise(bands)):
+                raise ValueError("spectra and hardness need two or more bands that do not overlap")
         if not 0 < self.radius <= 180:
             raise ValueError(f"the radius must be between 0 and 180 deg, not {self.radius:g}")
         return self

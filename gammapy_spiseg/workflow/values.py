@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import datetime
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, PositiveFloat, ValidationInfo
+
+from ..io.files.paths import expand
 
 T = TypeVar("T")
 
@@ -22,7 +25,7 @@ def reader_columns(roles: Mapping[str, str]) -> dict[str, str]:
 
 def _existing(path: str | Path, info: ValidationInfo) -> Path:
     """A path in a configuration file starts from that file's folder."""
-    path = Path((info.context or {}).get("folder", ""), Path(path).expanduser())
+    path = Path((info.context or {}).get("folder", ""), expand(path))
     if not path.exists():
         raise ValueError(f"{path}: no such file or folder")
     return path
@@ -106,7 +109,19 @@ def _curves(value: object, info: ValidationInfo) -> dict[str, Path] | list[Path]
 
 
 def _response(value: object, info: ValidationInfo) -> str | Path:
-    return "shadow" if value == "shadow" else _existing(str(value), info)
+    return "shadow" if value == "shadow" else _word_or_file("official", value, info)
+
+
+def _catalog(value: object, info: ValidationInfo) -> str | Path:
+    return _word_or_file("builtin", value, info)
+
+
+def _word_or_file(word: str, value: object, info: ValidationInfo) -> str | Path:
+    """A file that happens to be named like the word comes first."""
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"{value!r:.60} is not a path, or '{word}'")
+    is_word = value == word and not Path((info.context or {}).get("folder", ""), word).exists()
+    return word if is_word else _existing(os.fspath(value), info)
 
 
 def _region(value: object, info: ValidationInfo) -> str | Path:
@@ -130,5 +145,6 @@ Scalar = Annotated[float | str, PlainValidator(number_or_text)]
 Rule = Annotated[float | str | Path | list[list[float | str]], PlainValidator(_rule)]
 Curves = Annotated[dict[str, Path] | list[Path], PlainValidator(_curves)]
 ResponseName = Annotated[str | Path, PlainValidator(_response)]
+CatalogName = Annotated[str | Path, PlainValidator(_catalog)]
 Region = Annotated[str | Path, PlainValidator(_region)]
 IdOrFile = Annotated[str | Path, PlainValidator(_id_or_file)]

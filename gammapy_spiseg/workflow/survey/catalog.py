@@ -54,6 +54,7 @@ def _rows(task: Task, folder: str) -> Table:
         table[name] = np.ma.filled(table[name], "")
     table.add_column([task.field] * len(table), index=1, name="field")
     table["response"] = [table.meta["response"]] * len(table)
+    table["fluxes"] = [table.meta.get("fluxes", "least_squares")] * len(table)
     table["file"] = [f"{folder}/{file}" for file in table["file"]]
     table["report"] = [f"{folder}/{REPORT}"] * len(table)
     table.meta.clear()
