@@ -15,7 +15,8 @@ STEP = 0.2  # cm between the points of a map
 HALF = 225  # points on each side of a map's centre
 MAX_APERTURE = 41.0  # cm: with half a detector's face, what fits on a map
 
-# Lengths in cm, heights above the detectors. docs/response.rst says which data set each.
+# Lengths in cm, heights above the detectors. They are the flat model's, fitted to the official
+# map of the camera's area; the traced model has its own.
 BOSS_RADIUS = 2.5  # the part-opaque disc in the mask's central cell
 COLLIMATOR_HEIGHT, COLLIMATOR_WIDTH = 87.0, 42.0  # a hexagon with its flats facing Z
 IBIS_HEIGHT, IBIS_EDGE = 300.0, 58.8  # a wall on the side of +Z

@@ -1,6 +1,6 @@
 """The flat shadow model: the mask's shadow on the detectors, times an area against energy.
 
-docs/response.rst says which data set each figure.
+Its figures are those of release 0.1.0, and stay as they are for the data stored with it.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The built-in response: its interface, and its agreement with the real files."""
+"""The flat shadow model: its interface, and its agreement with the real files."""
 
 import copy
 import pickle
@@ -36,14 +36,14 @@ def test_real_crab_flux_and_fit(shared_data):
     flux, _, chi2 = checks.crab_flux(RESPONSE, shared_data, 50, 122.5)
     assert flux == pytest.approx(0.078, rel=RESPONSE.flux_accuracy)
     assert 1.11 < chi2 < 1.13
-    assert flux == pytest.approx(0.0818, rel=0.005)  # as in the manual
+    assert flux == pytest.approx(0.0818, rel=0.005)  # as in release 0.1.0
 
 
 def test_real_crab_spectrum(shared_data):
     density, index = checks.crab_power_law(RESPONSE, shared_data)
     assert density == pytest.approx(6.3e-4, rel=RESPONSE.flux_accuracy)
     assert 2.0 < index < 2.3
-    assert (index, density / 6.55e-4) == pytest.approx((2.18, 1), abs=0.01)  # as in the manual
+    assert (index, density / 6.55e-4) == pytest.approx((2.18, 1), abs=0.01)  # as in release 0.1.0
 
 
 def test_camera_area_out_to_14_degrees(shared_data):

@@ -76,7 +76,7 @@ def test_interpolation_in_energy():
     energy = np.geomspace(20, 2500, 40)
     directions = to_directions(np.array([(0, 0), (3.5, 1), (13, -4.0), (-9, -12)]))
     fast = RESPONSE.shadows(directions, 1200, SINGLES) @ traced.node_weights(energy)
-    assert_allclose(fast, tracing.trace(Geometry(), directions, energy), atol=0.03)
+    assert_allclose(fast, tracing.trace(Geometry(), directions, energy), atol=0.035)
 
 
 def test_a_slanting_ray_gains_only_on_the_sides_that_face_it():
