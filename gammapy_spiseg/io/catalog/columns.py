@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import unicodedata
+import warnings
+from collections import Counter
 from collections.abc import Sequence
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import Angle, RangeError, SkyCoord
 from astropy.table import Table
 
 from ...data.limits import check_limit
 from ..files.text import is_null
 
-__all__ = ["find_columns", "parse_position", "source_table", "split_position"]
+__all__ = ["find_columns", "has_position", "parse_position", "source_table", "split_position"]
 
+log = logging.getLogger(__name__)
 
 REFERENCE = 100.0  # keV
 DEFAULT_INDEX = 2.0
@@ -26,17 +30,19 @@ INDEX_RANGE = (1.0, 4.0)
 # Headers in lower case, without signs or units, in order of preference.
 _HEADERS = {
     "name": "counterpartname name sourcename srcname source objectname object targetname target "
-    "mainid identifier designation src batname sourceid id",
-    "ra": "ctptra ra raobj raj2000 ra2000 raicrs rafin rightascension alpha",
+    "mainid identifier designation src batname srcnames names sourcenames iauname sourceid id",
+    "ra": "ctptra ra raobj raj2000 ra2000 raicrs rafin rightascension alpha rah",
     "dec": "ctptdec dec decobj decj2000 dej2000 dec2000 decicrs deicrs decfin de decl declination "
-    "delta",
+    "delta ded decd",
     "glon": "glon lii l galacticlongitude",
     "glat": "glat bii b galacticlatitude",
     "index": "photonindex spectralindex gamma gamm",
 }
 _UNIT_SUFFIX = re.compile(r"(deg(rees?)?|hms|dms|hours?|rad(ians?)?)$")
-_PARTS = r"(\d{1,3}) ?([ :hd\u00b0]) ?(\d\d?(?:\.\d*)?)(?: ?[ :m'\u2032] ?(\d\d?(?:\.\d*)?))?"
-_SEXAGESIMAL = re.compile(rf"([-+]?) ?{_PARTS} ?[ms'\"\u2032\u2033]*")
+# What a VOTable's column holds, whatever its name.
+_UCDS = {"name": "meta.id", "ra": "pos.eq.ra", "dec": "pos.eq.dec"}
+_UCDS |= {"glon": "pos.galactic.lon", "glat": "pos.galactic.lat"}
+_NO_NAME = re.compile(r"new[ _]?(source)?|unknown|unidentified|no[ _]?(id|name)", re.IGNORECASE)
 # RA and Dec written with blanks: in three parts each, or in two with the sign of Dec.
 _SPACED = re.compile(
     r"(?<!\S)(\d\d? \d\d? \d\d?(?:[.,]\d*)?) ([-+]?\d\d? \d\d? \d\d?(?:[.,]\d*)?)(?!\S)"
@@ -45,15 +51,39 @@ _SPACED = re.compile(
 _ERG = 6.241509e8  # keV
 
 
+def _key(header: str) -> str:
+    """A header in lower case, without signs or its unit."""
+    bare = re.sub(r"[(\[].*|_d$", "", re.sub("-$", "sign", header.lower()))
+    return _UNIT_SUFFIX.sub("", re.sub(r"[^a-z0-9]", "", bare))
+
+
 def find_columns(headers: Sequence[str]) -> dict[str, int]:
     """Which column holds the ``name``, ``ra``, ``dec``, ``glon``, ``glat`` and ``index``."""
-    bare = [re.sub(r"[^a-z0-9]", "", re.sub(r"[(\[].*", "", h.lower())) for h in headers]
-    keys = [_UNIT_SUFFIX.sub("", key) for key in bare]
+    keys = [_key(header) for header in headers]
     found = {}
     for role, choices in _HEADERS.items():
         if matches := [keys.index(key) for key in choices.split() if key in keys]:
             found[role] = matches[0]
     return found
+
+
+def has_position(headers: Sequence[str]) -> bool:
+    """Whether two of the columns give a position."""
+    roles = find_columns(headers).keys()
+    return roles >= {"ra", "dec"} or roles >= {"glon", "glat"}
+
+
+def _roles(table: Table) -> dict[str, str]:
+    """The column of each role, by its header or else by its UCD; the main one comes first."""
+    ucds = {name: str((table[name].info.meta or {}).get("ucd")).lower() for name in table.colnames}
+    ranked = sorted(ucds, key=lambda name: ("1950" in name, "meta.main" not in ucds[name]))
+    by_ucd = {
+        role: name
+        for name in reversed(ranked)
+        for role, ucd in _UCDS.items()
+        if ucds[name].split(";")[0] == ucd
+    }
+    return by_ucd | {role: table.colnames[i] for role, i in find_columns(table.colnames).items()}
 
 
 def source_table(table: Table, where: object, lines: Sequence[int] | None = None) -> Table:
@@ -64,9 +94,9 @@ def source_table(table: Table, where: object, lines: Sequence[int] | None = None
     check_limit("sources", len(table), where)
     if not len(table):
         raise ValueError(f"{where}: lists no sources")
-    columns = {role: table.colnames[i] for role, i in find_columns(table.colnames).items()}
+    columns = _roles(table)
     places = [f"line {n}" for n in lines] if lines else [f"row {n + 1}" for n in range(len(table))]
-    names = _texts(table[columns["name"]]) if "name" in columns else [""] * len(table)
+    names = _names(table, columns, where)
     labels = [f"{where}, {p}{f' ({n})' if n else ''}" for p, n in zip(places, names, strict=True)]
     positions = _positions(table, columns, labels, where)
     for row in (row for row, name in enumerate(names) if not name):
@@ -95,7 +125,30 @@ def parse_position(text: str) -> tuple[float, float]:
     return _angle(parts[0], "ra", "", repr(text)), _angle(parts[1], "dec", "", repr(text))
 
 
+def _names(table: Table, columns: dict[str, str], where: object) -> list[str]:
+    """The sources' names; empty where there is none, or several share a word for "unknown"."""
+    header = columns.get("name")
+    if header is None:
+        others = [name for name in table.colnames if name not in columns.values()]
+        others = [
+            name for name in others if getattr(table[name], "dtype", np.dtype(float)).kind in "SUO"
+        ]
+        for name in sorted(others, key=lambda name: "name" not in name.lower()):
+            cells = [cell for cell in _texts(table[name]) if not is_null(cell)]
+            is_text = cells and all(re.search(r"[^\W\d_]{2}|\d[A-Z] |^J\d", cell) for cell in cells)
+            if is_text and len(set(cells)) == len(cells):
+                log.warning(f"{where}: no column is called 'name'; took the names from {name!r}")
+                return _names(table, {"name": name}, where)
+        log.warning(f"{where}: no column of names was found; named the sources by their positions")
+        return [""] * len(table)
+    names = _texts(table[header])
+    blanks = {name for name, n in Counter(names).items() if n > 1 and _NO_NAME.fullmatch(name)}
+    return ["" if name in blanks or is_null(name) else name for name in names]
+
+
 def _texts(column: Table.Column) -> list[str]:
+    column = column.value if isinstance(column, u.Quantity) else column
+    column = column[:, 0] if column.shape[1:] == (1,) else column
     cells = [c.decode(errors="replace") if isinstance(c, bytes) else c for c in column.tolist()]
     return ["" if cell is None else " ".join(str(cell).split()) for cell in cells]
 
@@ -106,23 +159,53 @@ def _positions(table: Table, columns: dict[str, str], labels: list[str], where: 
             return column.icrs
     for roles, frame in ((("ra", "dec"), "icrs"), (("glon", "glat"), "galactic")):
         if all(role in columns for role in roles):
-            angles = [_angles(table, columns[role], role, labels) for role in roles]
+            cells = np.array([_angle_texts(table, columns[role]) for role in roles], dtype=object)
+            if frame == "icrs" and {"RA_FIN", "DEC_FIN"} <= set(table.colnames):
+                # OSA gives a new source only the position that it fitted.
+                unset = [all(is_null(c) or c in ("0", "0.0") for c in pair) for pair in cells.T]
+                cells[:, unset] = np.array([_texts(table[n]) for n in ("RA_FIN", "DEC_FIN")])[
+                    :, unset
+                ]
+            angles = [
+                _angles(table[columns[role]], own, role, labels)
+                for role, own in zip(roles, cells, strict=True)
+            ]
             return SkyCoord(*angles, unit="deg", frame=frame).icrs
     found = ", ".join(table.colnames[:12])
     raise ValueError(f"{where}: no columns of RA and Dec (J2000) among {found}")
 
 
-def _angles(table: Table, header: str, role: str, labels: list[str]) -> list[float]:
-    column = table[header]
-    if "1950" in header:
+def _angle_texts(table: Table, header: str) -> list[str]:
+    """A column of angles. Journals spread one over several: RAh RAm RAs, and DE- DEd DEm DEs."""
+    cells = _texts(table[header])
+    if split := re.fullmatch(r"(?i)(RA_?)h|(DEC?_?)d", header):
+        stem, others = split[1] or split[2], {name.lower(): name for name in table.colnames}
+        for ending, form in (
+            ("m", "{0}:{1}"),
+            ("s", "{0}:{1}"),
+            ("-", "{1}{0}"),
+            ("sign", "{1}{0}"),
+        ):
+            if name := others.get(f"{stem}{ending}".lower()):
+                parts = zip(cells, _texts(table[name]), strict=True)
+                cells = [form.format(cell, part) if cell and part else cell for cell, part in parts]
+    return cells
+
+
+def _angles(
+    column: Table.Column, cells: Sequence[str], role: str, labels: list[str]
+) -> list[float]:
+    header = column.info.name
+    # A description of a J2000 position may say that it was computed from B1950.
+    described = column.info.description or ""
+    if "1950" in header or ("1950" in described and "2000" not in header + described):
         raise ValueError(f"{labels[0]}: {header} is not for the equinox J2000")
-    stated = f"{header} {getattr(column, 'unit', None) or ''}".lower()
+    stated = f"{header} {column.info.unit or ''}".lower()
     unit = "deg" if "deg" in stated else ""
-    if re.search(r"[\W_](h|hr?s?|hours?|hourangle)\b", stated):
+    if re.search(r"([\W_]|^ra)(h|hr?s?|hours?|hourangle)\b", stated):
         unit = "hourangle"
     elif re.search(r"[\W_]rad(ians?)?\b", stated):
         unit = "rad"
-    cells = _texts(column.value if isinstance(column, u.Quantity) else column)
     return [_angle(cell, role, unit, label) for cell, label in zip(cells, labels, strict=True)]
 
 
@@ -131,27 +214,23 @@ def _angle(text: str, role: str, unit: str, label: str) -> float:
     name = {"ra": "RA", "dec": "Dec"}.get(role, role.upper())
     if is_null(text):
         raise ValueError(f"{label}: has no {name}")
-    plain = (
-        unicodedata.normalize("NFKC", text)
-        .replace(",", ".")
-        .replace("\u2212", "-")
-        .replace("\u2013", "-")
-    )
-    if match := _SEXAGESIMAL.fullmatch(plain):
-        sign, whole, mark, minutes, seconds = match.groups(default="0")
-        value = int(whole) + float(minutes) / 60 + float(seconds) / 3600
-        in_hours = mark == "h" or (role == "ra" and mark in " :")
-        if in_hours and mark != "h" and unit == "deg":
+    plain = unicodedata.normalize("NFKC", text).translate(str.maketrans(",\u2212\u2013", ".--"))
+    plain = re.sub("''|\u2032\u2032", '"', plain).removesuffix("deg").strip()
+    if role == "ra" and re.match(r"\d+ ?[ :] ?\d", plain):
+        if unit == "deg":
             raise ValueError(f"{label}: the RA {text!r} looks like hours, but its header says deg")
-        value *= (-1 if sign == "-" else 1) * (15 if in_hours else 1)
-        if float(minutes) >= 60 or float(seconds) > 60:
-            value = np.nan
-    else:
+        unit = "hourangle"
+    try:
+        # Astropy's parser takes a hundred times as long as a plain number.
+        value = float(plain) * {"hourangle": 15.0, "rad": 180 / np.pi}.get(unit, 1.0)
+    except ValueError:
         try:
-            value = float(re.sub(r" ?(\u00b0|d|deg)$", "", plain))
-        except ValueError:
-            raise ValueError(f"{label}: cannot read the {name} {text!r}") from None
-        value *= {"hourangle": 15.0, "rad": 180 / np.pi}.get(unit, 1.0)
+            with warnings.catch_warnings(action="ignore"):
+                value = Angle(plain, unit=unit or "deg").deg
+        except (ValueError, u.UnitsError) as error:
+            if not isinstance(error, RangeError):
+                raise ValueError(f"{label}: cannot read the {name} {text!r}") from None
+            value = np.nan
     low, high = {"ra": (0, 360), "glon": (-180, 360)}.get(role, (-90, 90))
     if not low <= value <= high:
         raise ValueError(f"{label}: the {name} {text!r} is out of range")

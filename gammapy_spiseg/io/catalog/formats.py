@@ -1,22 +1,23 @@
-"""The kinds of file that hold a list of sources: FITS, text tables, VOTables and ds9 regions."""
+"""The kinds of file that hold a list of sources: FITS, text tables, JSON and ds9 regions."""
 
 from __future__ import annotations
 
-import io
+import json
 import logging
 import re
 import warnings
 from pathlib import Path
 
-import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from regions import Regions, SkyRegion
 
-from ...data.limits import check_limit
-from ..files.fitsfile import is_fits, open_fits
+from ...data.limits import LIMITS, check_limit
+from ..files.fitsfile import check_rows, is_fits, open_fits
+from ..files.tables import fits_table, standard_table
 from ..files.text import TextTable, join_brackets, read_text, split_table
-from .columns import find_columns, source_table, split_position
+from .columns import find_columns, has_position, source_table, split_position
 
 __all__ = ["read_source_table"]
 
@@ -28,6 +29,8 @@ _DS9 = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _DS9_SHAPE = re.compile(r"(?:^|;)\s*[-+]?[a-z]+[ (]+[-+]?\d", re.IGNORECASE | re.MULTILINE)
+# A row of a VOTable, or a line with a digit that is no comment.
+_ROW = re.compile(r"<TR>|^(?![ \t]*[#<])[^\d\n]*\d", re.MULTILINE)
 _PROSE = frozenset(["and", "are", "in", "of", "the", "with"])  # a remark, not a header
 _DECIMAL = re.compile(r"[-+]?\d*[.,]\d+")
 _ANGLE = re.compile(r"[-+]?[\d.][\d.,:hdms\u00b0'\"\u2032\u2033 ]*")
@@ -37,45 +40,51 @@ def read_source_table(path: Path) -> Table:
     """The sources in a file, in the columns of `source_table`."""
     if is_fits(path):
         return source_table(_from_fits(path), path)
-    text = read_text(path)
+    text = read_text(path, line_limit="lines of a catalogue")
     if not text.strip():
         raise ValueError(f"{path}: the file is empty")
-    check_limit("lines of a catalogue", text.count("\n"), path)
-    start = text.lstrip()
-    if start.startswith("# %ECSV"):
-        return source_table(_from_astropy(text.split("\n"), "ascii.ecsv", path), path)
-    if start.startswith(("<?xml", "<VOTABLE")):
-        return source_table(_from_astropy(io.BytesIO(start.encode()), "votable", path), path)
+    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        return source_table(_from_json(text, path), path)
+    # Refused before any row is parsed; the margin is for titles, and the exact count comes later.
+    if (n_rows := sum(1 for _ in _ROW.finditer(text))) > 1.1 * LIMITS["sources"] + 1000:
+        check_limit("sources", n_rows, path)
+    if (table := standard_table(text, path)) is not None:
+        return source_table(table, path)
     if _DS9.search(text):
         return source_table(_from_ds9(text, path), path)
     loose = split_table(text, path)
-    return source_table(_from_text(loose), path, loose.lines)
+    return source_table(_from_text(loose, text.split("\n")), path, loose.lines)
 
 
 def _from_fits(path: Path) -> Table:
+    check_rows(path, "sources")
     with open_fits(path) as hdus:
         for hdu in hdus:
-            if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-                continue
-            if _has_position(hdu.columns.names):
-                table = Table(meta={"EXTNAME": hdu.name})
+            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and has_position(
+                hdu.columns.names
+            ):
+                table = fits_table(hdu)
                 for column in hdu.columns:
-                    header = column.name
                     if (column.unit or "").lower().startswith(("rad", "h")):
-                        header += f" ({column.unit})"
-                    table[header] = np.asarray(hdu.data[column.name])
+                        table.rename_column(column.name, f"{column.name} ({column.unit})")
                 return table
     raise ValueError(f"{path}: not a catalogue, none of its tables has columns of RA and Dec")
 
 
-def _from_astropy(content: object, format: str, path: Path) -> Table:
+def _from_json(text: str, path: Path) -> Table:
+    """MMODA's catalogue, a list of rows, or a mapping of columns."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return Table.read(content, format=format)
-    except (ValueError, KeyError, TypeError) as error:
+        data = json.loads(text)
+        if "cat_column_list" not in data:
+            return Table(data)
+        table = Table(data["cat_column_list"], names=data["cat_column_names"])
+        frame, unit = data.get("cat_frame", "fk5"), data.get("cat_coord_units", "deg")
+        angles = (table[data.get(f"cat_{a}_name", b)] for a, b in (("lon", "ra"), ("lat", "dec")))
+        table["position"] = SkyCoord(*angles, unit=unit, frame=frame)
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         cause = " ".join(str(error).split())[:200]
-        raise ValueError(f"{path}: cannot be read as {format}: {cause}") from error
+        raise ValueError(f"{path}: not a table of sources in JSON ({cause})") from error
+    return table
 
 
 def _from_ds9(text: str, path: Path) -> Table:
@@ -102,7 +111,7 @@ def _from_ds9(text: str, path: Path) -> Table:
     return Table(rows=rows or None, names=["name", "ra", "dec"], dtype=[str, float, float])
 
 
-def _from_text(loose: TextTable) -> Table:
+def _from_text(loose: TextTable, lines: list[str]) -> Table:
     headers = _stated_headers(loose)
     if headers is None:
         headers = _assumed_headers(loose)
@@ -112,7 +121,9 @@ def _from_text(loose: TextTable) -> Table:
         headers = [f"{h} ({unit})" for h, unit in zip(headers, loose.units, strict=True)]
     if loose.separator is None:
         rows = [
-            _regroup(row, len(headers), roles.get("name"), f"{loose.where}, line {line}")
+            _regroup(
+                row, lines[line - 1], len(headers), roles.get("name"), f"{loose.where}, line {line}"
+            )
             for row, line in zip(loose.rows, loose.lines, strict=True)
         ]
         columns = [list(column) for column in zip(*rows, strict=True)]
@@ -133,7 +144,7 @@ def _from_text(loose: TextTable) -> Table:
 
 def _stated_headers(loose: TextTable) -> list[str] | None:
     if loose.names and loose.has_header_row:
-        if _has_position(loose.names):
+        if has_position(loose.names):
             return loose.names
         if len(loose.names) == loose.n_columns:
             found = ", ".join(loose.names[:12])
@@ -143,14 +154,9 @@ def _stated_headers(loose: TextTable) -> list[str] | None:
             words = [word.strip(' "') for word in comment.split(loose.separator)]
         else:
             words = join_brackets(comment.split())
-        if _has_position(words) and not _PROSE & {word.lower() for word in words}:
+        if has_position(words) and not _PROSE & {word.lower() for word in words}:
             return words
     return None
-
-
-def _has_position(headers: list[str]) -> bool:
-    roles = find_columns(headers).keys()
-    return roles >= {"ra", "dec"} or roles >= {"glon", "glat"}
 
 
 def _assumed_headers(loose: TextTable) -> list[str]:
@@ -173,10 +179,12 @@ def _assumed_headers(loose: TextTable) -> list[str]:
     return ["name", "ra", "dec"]
 
 
-def _regroup(row: list[str], width: int, name: int | None, label: str) -> list[str]:
+def _regroup(row: list[str], line: str, width: int, name: int | None, label: str) -> list[str]:
     """Undo the split at blanks inside a name and inside angles."""
     if len(row) == width:
         return row
+    if len(aligned := re.split(r"\s{2,}|\t", line.strip())) == width:
+        return [cell.strip('"') for cell in aligned]
     words = split_position(" ".join(row))
     extra = len(words) - width
     if extra == 0:

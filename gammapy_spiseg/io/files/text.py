@@ -35,14 +35,18 @@ _UNSEEN = re.compile("\x1b\\[[0-9;]*m|[\0\x1a\u200b\ufeff]")  # colour codes, pa
 _BROKEN_CELL = re.compile(r'(?<![^,;\t|\n])"[^"\n]*(?:\n[^"\n]*){1,20}"(?![^,;\t|\n])([^\n]*)')
 _SAMPLE = 200  # rows that settle the layout
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|!|%|//)+\s*')
-_RULE = re.compile(r'[\s,;|"]*|[\s,;|:+]*[-=_]{3}[-=_\s,;|:+]*')
+_RULE = re.compile(r'[\s,;|"]*|(?=.*[-=_]{3})[-=_\s,;|:+]*')
 _NULLS = frozenset(
     ["", "-", "--", "---", "?", "...", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "indef"]
 )
 _GROUPING = re.compile(r"(?<=\d)['\u2019\u00a0\u202f\u2009 ](?=\d{3}(\D|$))")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _PLAIN = re.compile(r"[-+.0-9eEna]*")
-_ANGLE = re.compile(r"[-+]?\d{1,3}[ :hd\u00b0] ?\d\d?[ :m'\u2032] ?\d\d?([.,]\d*)?[s\"\u2033']*")
+_ANGLE = re.compile(
+    r"[-+]?\d{1,3}[ :hd\u00b0] ?\d\d?[ :m'\u2032] ?\d\d?([.,]\d*)?[s\"\u2033']*"
+    r"|[-+]\d\d \d\d([.,]\d*)?|[0-2]\d [0-5]\d[.,]\d+"
+)
+_LIMIT = re.compile(r"[<\u2264]=? ?[-+.\d].*")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _DATE = re.compile(
     rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d+|\d{{1,4}}[- ]{_MONTH}[- ]\d+|{_MONTH} \d\d?,? \d+)"
@@ -150,7 +154,7 @@ class TextTable:
         return [row[column] if column < len(row) else "" for row in self.rows]
 
     def numbers(self, column: int) -> np.ndarray:
-        """One column as floats, NaN where a cell is empty or says so ("--", "N/A", "NULL")."""
+        """One column as floats, NaN where a cell has no value ("", "--", "N/A") or a limit."""
         cells = self.cells(column)
         if self._decimal != "," and _PLAIN.fullmatch("".join(cells)):
             # Ten times as quick, for the long tables that programs write.
@@ -161,7 +165,11 @@ class TextTable:
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
             try:
-                values[row] = np.nan if is_null(cell) else self._number(cell, decimal)
+                values[row] = (
+                    np.nan
+                    if is_null(cell) or _LIMIT.fullmatch(cell)
+                    else self._number(cell, decimal)
+                )
             except ValueError as error:
                 raise ValueError(f"{self.where}, line {self.lines[row]}: {error}") from None
         return values
@@ -207,7 +215,8 @@ def split_table(text: str, where: object) -> TextTable:
         text = _BROKEN_CELL.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
     body: list[tuple[int, str]] = []
     remarks: list[tuple[int, str]] = []
-    for number, line in enumerate(text.replace("\u2212", "-").split("\n"), start=1):
+    text = re.sub(r"(?<=[<\u2264]) (?=[.\d])", "", text.replace("\u2212", "-"))
+    for number, line in enumerate(text.split("\n"), start=1):
         if sign := _COMMENT.match(line):
             remarks.append((number, line[sign.end() :]))
         elif not _RULE.fullmatch(line):
@@ -222,7 +231,15 @@ def split_table(text: str, where: object) -> TextTable:
     above = [row for _, row in rows[:first]]
     data = [(number, row) for number, row in rows[first:last] if row not in above]
     width = _usual_width([row for _, row in data[:_SAMPLE]])
-    commented = [_split(line, separator) for number, line in remarks if number < data[0][0]]
+    titles = [line for _, line in body[:first]]
+    remarked = [line for number, line in remarks if number < data[0][0]]
+    if separator == "\t" and _is_aligned([row for _, row in data], titles + remarked):
+        closed = re.sub(r"\t[ \t]*", "\t", re.sub(r"(?m)^[ \t]+", "", text))
+        if closed != text:
+            return split_table(closed, where)
+    above, commented = (
+        [_split_header(line, separator, width) for line in lines] for lines in (titles, remarked)
+    )
     names, units = _header(above, width, separator, commented=False)
     has_header_row = names is not None
     if not has_header_row:
@@ -249,10 +266,33 @@ def _split(line: str, separator: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _split_header(line: str, separator: str | None, width: int) -> list[str]:
+    """A header's names, which may be separated otherwise than the rows below it."""
+    own = _split(line, separator)
+    others = [re.split(rf"\s*{mark}\s*(?![^(\[]*[)\]])", line.strip()) for mark in ",;\t"]
+    # Any sentence splits at blanks, so a title of as many words must not pass for names.
+    words = [join_brackets(line.split())] if separator == "\t" and "\t" in line else []
+    if separator is None and len(own) == width:
+        return next((names for names in others if len(names) == width), own)
+    return next((names for names in (own, *others, *words) if len(names) == width), own)
+
+
+def _is_aligned(rows: list[list[str]], titles: list[str]) -> bool:
+    """Whether runs of tabs only line up the columns: each row has a value for each name."""
+    filled = {tuple(i for i, cell in enumerate(row) if cell) for row in rows}
+    for title in titles if len({len(places) for places in filled}) == 1 else []:
+        places = tuple(i for i, cell in enumerate(_split(title, "\t")) if cell)
+        has_runs = any(each[-1] >= len(each) for each in (*filled, places) if each)
+        fits = len(places) > 1 and len(next(iter(filled))) in (len(places), len(title.split()))
+        if has_runs and fits and filled != {places}:
+            return True
+    return False
+
+
 def _is_value(cell: str) -> bool:
-    """Whether a cell is a number, an angle or a date."""
+    """Whether a cell is a number, an angle, a date or a limit."""
     plain = _GROUPING.sub("", cell)
-    return bool(_NUMBER.fullmatch(plain) or _ANGLE.fullmatch(cell) or _DATE.fullmatch(cell))
+    return bool(_NUMBER.fullmatch(plain) or any(k.fullmatch(cell) for k in (_ANGLE, _DATE, _LIMIT)))
 
 
 def _usual_width(rows: list[list[str]]) -> int:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-__all__ = ["Rows", "clean"]
+__all__ = ["LIMIT", "UNEXPOSED", "Rows", "clean"]
+
+LIMIT, UNEXPOSED = "only an upper limit", "no exposure"
 
 # Times closer than this are the same time: 17 microseconds, or 30 steps of a float MJD.
 _SAME_TIME = 2e-10
@@ -31,6 +33,8 @@ def clean(rows: Rows, min_error: float) -> tuple[Rows, dict[str, int]]:
     data = np.column_stack([rows.start, rows.stop, rows.rate, rows.error])
     middle, width = (rows.start + rows.stop) / 2, rows.stop - rows.start
     faults = {
+        # These explain a missing value, so they come before it.
+        **{reason: rows.faults[reason] for reason in (LIMIT, UNEXPOSED) if reason in rows.faults},
         "a missing or infinite value": ~np.isfinite(data).all(axis=1),
         **rows.faults,
         "an error of zero or less": rows.error <= 0,

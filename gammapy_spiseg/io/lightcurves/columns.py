@@ -23,6 +23,7 @@ __all__ = [
     "find_roles",
     "kind_of_name",
     "listed",
+    "pair_errors",
 ]
 
 # A band as users name it: by its label, its index or its two edges. None is the default band.
@@ -49,8 +50,11 @@ _PATTERNS = {
     "time": [
         "time",
         rf"(?:(?:time|t|date)_?)?(?:mjd|ijd|[bh]?jd){_QUALIFIER}",
+        r"(?:modified_)?julian_(?:date|day)",
         _either_order("mid|middle|cent(?:er|re)s?|ref"),
-        rf"(?:obs_?)?{_CLOCK}{_QUALIFIER}|(?:modified_)?julian_(?:date|day)",
+        # A bare date tells neither the time of day, nor whether it is a start or a middle.
+        rf"(?:obs_?)?(?!date(?!time)){_CLOCK}{_QUALIFIER}",
+        rf"(?:obs_?)?date{_QUALIFIER}",
     ],
     "width": [rf"(?:timedel|time_bin_size|bin_?size|(?:bin_?)?width|duration|dt){_QUALIFIER}"],
     "half_width": [rf"xax_e|half_?(?:bin_?)?widths?{_QUALIFIER}|{_CLOCK}_?{_ERROR}|e_{_CLOCK}"],
@@ -69,6 +73,7 @@ _RATES = (
 _NOT_RATES = re.compile(
     r"(?:hr|hardness|colou?r|index|ra|dec|b(?:ack|kg|g|rate)(?:v|ground)?|stat|sys|ref)(?:\d|_|$)"
 )
+_SIDES = {"upper": "p|u|up|upper|hi|high|plus|pos", "lower": "n|l|m|lo|low|lower|down|minus|neg"}
 _NONE = (None, "")
 _RANGE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:-|\u2013|_|to)\s*(\d+(?:\.\d+)?)")
 _BAT_SURVEY_EDGES = (14, 20, 24, 35, 50, 75, 100, 150, 195)
@@ -102,6 +107,27 @@ def kind_of_name(name: str) -> str | None:
     if re.search(rf"(?:^|_){_ERROR}(?:_|$)", key):
         return "error"
     return "rate" if _rank(key) < len(_RATES) else None
+
+
+def pair_errors(sheet: Sheet, columns: Mapping[str, str | int] | None) -> None:
+    """Give each upper error with a lower one the name of a plain error, unless that exists."""
+    chosen = {_named(sheet, role, own) for role, own in (columns or {}).items() if own not in _NONE}
+    found: dict[str, dict[str, int]] = {side: {} for side in _SIDES}
+    for (side, word), (i, key) in itertools.product(_SIDES.items(), enumerate(sheet.keys)):
+        signed = "pos|plus" if side == "upper" else "neg|minus"
+        pattern = (
+            rf"(.*?)_?(?:(?!(?<=[a-z])e(?!rr)){_ERROR}_?(?:{word})|(?:{word})_?(?:err|error|unc)|{signed})"
+            rf"|{_ERROR}_(.+)_(?:{word})"
+        )
+        # Journals write E_Flux for the upper error, and e_Flux for the lower.
+        is_journal = sheet.names[i].startswith("E_" if side == "upper" else "e_")
+        if i not in chosen and (match := re.fullmatch(r"e_(.+)" if is_journal else pattern, key)):
+            found[side].setdefault(match[match.lastindex or 0], i)
+    for stem in found["upper"].keys() & found["lower"].keys():
+        upper, lower, name = found["upper"][stem], found["lower"][stem], f"{stem}_err".lstrip("_")
+        if upper != lower and name not in sheet.keys:
+            sheet.units[upper], sheet.lower[upper] = sheet.unit(upper), lower
+            sheet.names[upper], sheet.names[lower] = name, f"lower error of {stem}"
 
 
 def find_roles(sheet: Sheet, columns: Mapping[str, str | int] | None) -> dict[str, int]:

@@ -11,10 +11,11 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from astropy.time import Time, TimeDelta
+from scipy.ndimage import uniform_filter1d
 
 from ...data.names import match_name, name_key
 from ...data.times import DAY
-from .cleaning import Rows, clean
+from .cleaning import LIMIT, UNEXPOSED, Rows, clean
 from .columns import Band, BandChoice, choose_band, find_bands, find_roles, listed
 from .sheet import Sheet
 from .sources import Origin, open_sheets
@@ -28,6 +29,11 @@ log = logging.getLogger(__name__)
 _BAT_MIN_ERROR = 0.05
 # The usual cuts on the dwells of RXTE/ASM.
 _ASM_MAX_CHI2, _ASM_MAX_CHI2_SCO_X1, _ASM_MIN_SECONDS = 1.5, 8.0, 30
+# Between rows of more counts than this, none at all (a chance of exp(-10)) is a gap.
+_FEW_COUNTS = 10
+# Counts in the stretch whose mean sets a row's error. The bias is the inverse of this.
+_LOCAL_COUNTS = 100
+_EXPOSURES = ("exposure", "livetime", "live_time", "exptime", "ontime")
 
 
 def read_lightcurve(
@@ -44,7 +50,8 @@ def read_lightcurve(
     """Read and clean a light curve, whose format is recognised by its content.
 
     The formats are Swift/BAT, ISGRI, JEM-X, MAXI, Fermi/GBM, RXTE/ASM, OGIP RATE, Gammapy's
-    flux points, and plain tables with a time, a rate and an error.
+    flux points, Fermi/LAT, QDP, and any table with a time, a rate and an error: plain text, ECSV,
+    VOTable, CDS, MRT, IPAC, RDB or tdat.
 
     Parameters
     ----------
@@ -188,7 +195,9 @@ def _days(width: u.Quantity | TimeDelta | float | None) -> float | None:
 
 def _rows(band: Band, roles: Mapping[str, int], options: TimeOptions) -> Rows:
     sheet = band.sheet
-    rate, error = (band.take(sheet.numbers(column)) for column in (band.rate, band.error))
+    rate, error = band.take(sheet.numbers(band.rate)), band.take(sheet.both_sides(band.error))
+    if band.error in sheet.lower:
+        sheet.notes.append("each error is the mean of the upper and the lower one")
     if sheet.keywords.get("CALENDAR_DAYS") and options.width is None and "time" in roles:
         day = TimeOptions(options.format, "tt", 1.0)
         start = np.floor(bin_edges(sheet, {"time_min": roles["time"]}, day)[0])
@@ -198,14 +207,75 @@ def _rows(band: Band, roles: Mapping[str, int], options: TimeOptions) -> Rows:
 
     if np.sum(error < 0) > max(2, 0.2 * len(error)):
         _refuse_negative_errors(band, error)
-    error = error * _error_factor(band, rate)
+    error = _errors_of_few_counts(sheet, rate, error * _error_factor(band, rate))
     if (reference := _reference_column(band)) is not None:
         scale = band.take(sheet.numbers(reference))
         rate, error = rate * scale, error * scale
-    elif sheet.keys[band.rate] == "counts" and _is_ogip_counts(sheet):
-        seconds = np.where(stop > start, stop - start, np.nan) * DAY
-        rate, error = rate / seconds, error / seconds
-    return Rows(start, stop, rate, error, _faults(band, roles, rate, error, stop - start))
+    faults = _faults(band, roles, rate, error, stop - start)
+    if _holds_counts(band):
+        exposure = _exposure(band, (stop - start) * DAY)
+        faults[UNEXPOSED] = faults.get(UNEXPOSED, False) | ((exposure <= 0) & (stop > start))
+        rate, error = np.array([rate, error]) / np.where(exposure > 0, exposure, np.nan)
+    return Rows(start, stop, rate, error, faults)
+
+
+def _errors_of_few_counts(sheet: Sheet, rate: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """In a curve with rows of no counts, errors from the counts expected, not those seen.
+
+    With errors of sqrt(n), the zeros would be dropped and the low rows would weigh most, so that
+    no weighted mean would be right.
+    """
+    zero, seen = (rate == 0) & (error == 0), np.flatnonzero((rate > 0) & (error > 0))
+    if not zero.any() or not seen.size:
+        return error
+    counts, rows = (rate[seen] / error[seen]) ** 2, np.arange(len(rate))
+    is_poisson = np.mean(np.abs(counts - np.round(counts).clip(1)) < 0.1) > 0.8
+    few = (
+        is_poisson
+        & (np.interp(rows, seen, counts) <= _FEW_COUNTS)
+        & (zero | (error > 0))
+        & (rate >= 0)
+    )
+    if (zero & ~few).any():
+        sheet.notes.append(
+            "rows of 0 +- 0 were taken as gaps; if they are not, the rates are biased"
+        )
+    if not (zero & few).any():
+        return error
+    sheet.notes.append(
+        f"{np.sum(zero & few)} rows have no counts; rows of up to {_FEW_COUNTS} counts got their "
+        "errors from the local mean, since sqrt(n) would bias the rates"
+    )
+    one_count = np.interp(rows, seen, rate[seen] / counts)[few]
+    own = rate[few] / one_count
+    # The ends are mirrored, so a stretch of twice the curve's length gives its plain mean.
+    stretch = int(len(own) * min(_LOCAL_COUNTS / max(own.sum(), 1), 2))
+    mean = np.maximum(uniform_filter1d(own, stretch), 1 / stretch)
+    error = error.copy()
+    # A row far above its neighbours may be a flare, whose variance is its own.
+    error[few] = one_count * np.sqrt(np.maximum(mean, own - 1 - 3 * np.sqrt(mean)))
+    return error
+
+
+def _holds_counts(band: Band) -> bool:
+    """Whether the values are counts in a bin, which the file says how to turn into rates."""
+    sheet = band.sheet
+    is_count = sheet.keys[band.rate] in ("counts", "count")
+    is_count &= not re.search(r"/|-1|cps", sheet.unit(band.rate))
+    is_ogip = sheet.word("HDUCLAS1") in ("LIGHTCURVE", "LIGHT CURVE")
+    return is_count and (is_ogip or sheet.find(*_EXPOSURES, "fracexp") is not None)
+
+
+def _exposure(band: Band, seconds: np.ndarray) -> np.ndarray:
+    """What each row's counts are to be divided by: seconds, or cm2 s for Fermi/LAT."""
+    sheet = band.sheet
+    if (column := sheet.find(*_EXPOSURES)) is not None:
+        unit = _unit(sheet.unit(column))
+        scale = unit.to(u.s) if unit is not None and unit.is_equivalent(u.s) else 1.0
+        return band.take(sheet.numbers(column)) * scale
+    if (column := sheet.find("fracexp")) is not None:
+        return seconds * band.take(sheet.numbers(column))
+    return seconds * (sheet.number("FRACEXP") or 1.0)
 
 
 def _refuse_negative_errors(band: Band, error: np.ndarray) -> None:
@@ -234,15 +304,12 @@ def _reference_column(band: Band) -> int | None:
     return band.sheet.find("ref_flux", "ref_dnde") if is_norm else None
 
 
-def _is_ogip_counts(sheet: Sheet) -> bool:
-    return sheet.word("HDUCLAS1") == "LIGHTCURVE"
-
-
 def _faults(
     band: Band, roles: Mapping[str, int], rate: np.ndarray, error: np.ndarray, days: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The rows that the file itself marks as bad."""
-    sheet, faults = band.sheet, {}
+    sheet = band.sheet
+    faults = {LIMIT: np.broadcast_to(sheet.limits(band.rate), rate.shape)}
     if "flag" in roles:
         flag = band.take(sheet.numbers(roles["flag"]))
         faults[f"{sheet.names[roles['flag']]} not 0"] = np.nan_to_num(flag) != 0
@@ -254,7 +321,7 @@ def _faults(
             "columns option"
         )
     if (column := sheet.find("fracexp")) is not None:
-        faults["no exposure"] = band.take(sheet.numbers(column)) <= 0
+        faults[UNEXPOSED] = band.take(sheet.numbers(column)) <= 0
     if (column := sheet.find("success")) is not None:
         faults["a failed fit"] = ~band.take(sheet.booleans(column))
     if (column := sheet.find("is_ul", "upper_limit", "ul")) is not None:
@@ -262,7 +329,7 @@ def _faults(
         # it would leave only the bright half of the curve.
         has_limit = sheet.find(f"{sheet.keys[band.rate]}_ul") is not None
         measured = has_limit & (rate < 3 * error)
-        faults["only an upper limit"] = band.take(sheet.booleans(column)) & ~measured
+        faults[LIMIT] = faults[LIMIT] | (band.take(sheet.booleans(column)) & ~measured)
     if (column := sheet.find("rdchi_sq")) is not None:
         is_sco_x1 = name_key(sheet.source or "") == "scox1"
         limit = _ASM_MAX_CHI2_SCO_X1 if is_sco_x1 else _ASM_MAX_CHI2
@@ -310,8 +377,12 @@ def _table(rows: Rows, band: Band, dropped: dict[str, int], notes: list[str]) ->
     sheet = band.sheet
     reference = _reference_column(band)
     unit = sheet.unit(band.rate if reference is None else reference)
-    if sheet.keys[band.rate] == "counts" and _is_ogip_counts(sheet):
-        unit = "count/s"
+    if _holds_counts(band):
+        column = sheet.find(*_EXPOSURES)
+        has_area = column is not None and (
+            "cm" in sheet.unit(column) or sheet.word("INSTRUME") == "LAT"
+        )
+        unit = "count/cm2/s" if has_area else "count/s"
     ra, dec = sheet.position or (None, None)
     curve = Table(
         {

@@ -25,6 +25,8 @@ _UNFILLED = {"", "String", "Real", "Integer", "UNKNOWN", "None"}
 def column_key(name: str) -> str:
     """A column's name without its case, punctuation and unit: "Rate Err. (c/s)" is rate_err."""
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", "_", name.replace("+/-", " err "))
+    name = re.sub(r"\+ve\b|(?<=[a-zA-Z_ ])\+$|^\+", " plus ", name)
+    name = re.sub(r"-ve\b|(?<=[a-zA-Z_ ])-$|^-(?=[a-zA-Z])", " minus ", name)
     name = name.casefold().replace("\u00b1", " err ").replace("\u03c3", " sigma ")
     bare = _BRACKETS.sub(" ", name)
     words = re.findall(r"\d+\.\d+|[^\W_]+", bare) or re.findall(r"[^\W_]+", name)
@@ -35,7 +37,8 @@ def column_key(name: str) -> str:
 class Sheet:
     """One table of a file, with the header that goes with it.
 
-    Columns are known by their index: names in users' files repeat, or are missing.
+    Columns are known by their index: names in users' files repeat, or are missing. ``lower``
+    gives the column of the lower error for a column of upper errors.
     """
 
     where: str
@@ -45,6 +48,7 @@ class Sheet:
     keywords: dict[str, Any] = field(default_factory=dict)
     rows: np.ndarray | slice = field(default_factory=lambda: slice(None))
     notes: list[str] = field(default_factory=list)
+    lower: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def from_table(cls, table: Table, where: str, keywords: dict | None = None) -> Sheet:
@@ -84,6 +88,12 @@ class Sheet:
             return plain[self.rows]
         return self._as_text(column).numbers(0)
 
+    def both_sides(self, column: int) -> np.ndarray:
+        """A column of errors; the mean size of the upper and the lower one if it has both."""
+        if column not in self.lower:
+            return self.numbers(column)
+        return (np.abs(self.numbers(column)) + np.abs(self.numbers(self.lower[column]))) / 2
+
     def text(self, column: int) -> list[str]:
         """A column as text, empty where it has no value."""
         if isinstance(self.data, TextTable):
@@ -93,6 +103,13 @@ class Sheet:
             cells = np.char.strip(np.asarray(values).astype(str)).astype(object)
             cells[np.broadcast_to(getattr(values, "mask", False), cells.shape)] = ""
         return list(cells[self.rows])
+
+    def limits(self, column: int) -> np.ndarray | bool:
+        """The rows marked "<", in the column itself or, as journals do, in a column beside it."""
+        beside = self.find(f"l_{self.keys[column]}")
+        if not self.is_text(column := column if beside is None else beside):
+            return False
+        return np.array([cell.startswith(("<", "\u2264")) for cell in self.text(column)], bool)
 
     def booleans(self, column: int) -> np.ndarray:
         """A column of yes and no, however it is spelled."""

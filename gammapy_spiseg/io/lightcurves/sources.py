@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table
-from astropy.time import Time
 
 from ...data.limits import check_limit
 from ...data.names import name_key
-from ..files.fitsfile import check_version, is_fits, open_fits
+from ..files.fitsfile import check_rows, check_version, is_fits, open_fits
+from ..files.tables import fits_table
 from ..files.text import is_null, read_text
-from .columns import find_roles, kind_of_name, listed
+from .columns import find_roles, kind_of_name, listed, pair_errors
 from .sheet import Sheet
 from .textfile import text_sheet
 
@@ -55,6 +55,7 @@ def open_sheets(origin: Origin, columns: Mapping[str, str | int] | None) -> list
         if version := sheet.keywords.get("SPISEGV", sheet.keywords.get("SPISEG_VERSION")):
             check_version({"SPISEGV": version}, sheet.where)
         _mend_header(sheet)
+        pair_errors(sheet, columns)
     return [part for sheet in sheets for part in _split(sheet, find_roles(sheet, columns))]
 
 
@@ -67,7 +68,7 @@ def _flux_points_sheet(points: FluxPoints) -> Sheet:
     table = Table({"time_min": time.time_min, "time_max": time.time_max})
     for name, edges in (("e_min", energy.edges_min), ("e_max", energy.edges_max)):
         table[name] = np.broadcast_to(edges, shape, subok=True)
-    for name in ("flux", "flux_err", "flux_ul", "is_ul", "success"):
+    for name in ("flux", "flux_err", "flux_errn", "flux_errp", "flux_ul", "is_ul", "success"):
         if name.replace("flux", "norm") in points.available_quantities:
             values = getattr(points, name)
             table[name] = Column(values.data.reshape(shape), unit=values.unit)
@@ -76,6 +77,7 @@ def _flux_points_sheet(points: FluxPoints) -> Sheet:
 
 def _fits_sheets(path: str, any_table: bool) -> list[Sheet]:
     """The tables with a rate or an error, or failing those any with a time or chosen columns."""
+    check_rows(path, "light-curve rows")
     with open_fits(path) as hdus:
         tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
         kinds = [{kind_of_name(name or "") for name in hdu.columns.names} for hdu in tables]
@@ -89,28 +91,15 @@ def _fits_sheets(path: str, any_table: bool) -> list[Sheet]:
 
 
 def _hdu_sheet(hdu: fits.BinTableHDU, primary: fits.Header, path: str) -> Sheet:
-    check_limit("light-curve rows", len(hdu.data), path)
-    table = Table({column.name: _values(hdu, column) for column in hdu.columns})
     keywords = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fits.verify.VerifyWarning)
         for card in [*primary.cards, *hdu.header.cards]:
             card.verify("silentfix+ignore")
             keywords[card.keyword] = card.value
-    sheet = Sheet.from_table(table, path, keywords)
+    sheet = Sheet.from_table(fits_table(hdu), path, keywords)
     sheet.units = [column.unit or "" for column in hdu.columns]
     return sheet
-
-
-def _values(hdu: fits.BinTableHDU, column: fits.Column) -> np.ndarray | Time:
-    values = np.asarray(hdu.data[column.name])
-    scale = str(column.coord_type).lower()
-    # Astropy writes a Time as the two halves of a JD, whatever the header's time keywords say.
-    if scale in Time.SCALES and values.shape[1:] == (2,):
-        return Time(*values.astype(float).T, format="jd", scale=scale)
-    if column.null is not None and values.dtype.kind == "i":
-        return np.where(values == column.null, np.nan, values)
-    return values
 
 
 def _mend_header(sheet: Sheet) -> None:

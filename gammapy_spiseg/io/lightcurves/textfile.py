@@ -1,19 +1,18 @@
-"""Light curves in text files: ECSV, QDP, the missions' bare tables and users' own."""
+"""Light curves in text files: the standard formats, QDP, and users' own tables."""
 
 from __future__ import annotations
 
-import contextlib
+import bisect
+import dataclasses
+import itertools
 import re
 
-import numpy as np
-from astropy.table import Table
-
-from ...data.limits import check_limit
+from ..files.tables import standard_table
 from ..files.text import TextTable, split_table
 from .columns import kind_of_name
-from .dates import CLOCK, holds_dates
+from .dates import CLOCK
+from .missions import has_stop_column, name_mission_columns
 from .sheet import Sheet
-from .times import typical_spacing
 
 __all__ = ["text_sheet"]
 
@@ -38,29 +37,16 @@ _QDP_ERRORS = re.compile(
 # A spreadsheet that did not split at blanks saves each line as one quoted cell.
 _QUOTED_ROW = re.compile(r'^" *[-+.\d]+(?:[ \t]+[-+.\w]+){2,}[ \t]*"', re.MULTILINE)
 _SEPARATORS = re.compile(r'(?:[\s;"]|,(?!\d)|(?<!\d),)+')
-_BAT_START = ["TIME", "RATE", "ERROR", "YEAR", "DAY"]
-_BAT_DAILY = [*_BAT_START, "STAT_ERR", "SYS_ERR", "DATA_FLAG", "EXPO", "CODED", "DITHERED"]
-_BAT_ORBIT = [
-    *_BAT_START,
-    "MJD",
-    "TIMEDEL",
-    "STAT_ERR",
-    "SYS_ERR",
-    "PCODEFR",
-    "DATA_FLAG",
-    "DITHER",
-]
-_GBM_BANDS = ("12-25 keV", "25-50 keV", "50-100 keV", "100-300 keV")
-_MAXI_BANDS = ("2-20 keV", "2-4 keV", "4-10 keV", "10-20 keV")
-_ASM_BANDS = ("1.5-12 keV", "1.5-3 keV", "3-5 keV", "5-12 keV")
-_ISS_ORBIT, _ASM_DWELL = 92 / 1440, 90 / 86400  # days
+# What follows a row's numbers after "!" or, in Swift/XRT's files, "::".
+_ROW_REMARK = re.compile(r'^([-+.,;"\d \teE]*\d"?)[ \t,;]+"?(?:::|!).*', re.MULTILINE)
 
 
 def text_sheet(text: str, where: str, *, rate_is_chosen: bool) -> Sheet:
     """The one table of a text file. Bare columns get names if their layout is a known one."""
-    check_limit("light-curve rows", text.count("\n"), where)
-    if text.lstrip().startswith("# %ECSV"):
-        return _ecsv_sheet(text, where)
+    if (standard := standard_table(text, where)) is not None:
+        return Sheet.from_table(standard, where)
+    if "::" in text or "!" in text:
+        text = _ROW_REMARK.sub(r"\1", text)
     if _QUOTED_ROW.search(text[:100_000]):
         text = text.replace('"', "")
     if _QDP_ERRORS.search(text[:100_000]):
@@ -78,7 +64,7 @@ def text_sheet(text: str, where: str, *, rate_is_chosen: bool) -> Sheet:
         sheet.names[: len(header)] = header[: len(sheet.names)]
         if len(header) == len(_trimmed(table.names)):
             sheet.units = [*(table.units or []), *sheet.units][: len(sheet.names)]
-    elif not rate_is_chosen and not _name_mission_columns(sheet):
+    elif not rate_is_chosen and not name_mission_columns(sheet):
         _name_plain_columns(sheet, kinds)
     return sheet
 
@@ -109,39 +95,51 @@ def _trimmed(cells: list[str] | None) -> list[str]:
     return cells
 
 
-def _ecsv_sheet(text: str, where: str) -> Sheet:
-    try:
-        table = Table.read(text.strip().split("\n"), format="ascii.ecsv")
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise ValueError(f"{where}: damaged ECSV file ({cause})") from error
-    return Sheet.from_table(table, where)
-
-
 def _qdp_sheet(text: str, where: str) -> Sheet:
-    """QDP: plot commands, then vectors, of which READ SERR names those followed by an error."""
+    """QDP: plot commands, then vectors, of which READ SERR and TERR name those with errors.
+
+    Astropy's reader takes neither plot commands nor continued lines, which real files have.
+    """
     lines = text.split("\n")
-    remarks = []
+    remarks, breaks = [], []
     for i, line in enumerate(lines):
-        if re.match(r'[\s"]*(?:!|(?!nan\b|no\W+[-+.\d])[a-z@$])', line, re.IGNORECASE):
+        if re.fullmatch(r"\W*NO(\W+NO)*\W*", line, re.IGNORECASE):
+            lines[i] = ""
+            breaks.append(i)
+        elif re.match(r'[\s"]*(?:!|(?!nan\b|no\W+[-+.\d])[a-z@$])', line, re.IGNORECASE):
             remarks.append(line.strip('!" \t,;'))
             lines[i] = ""
+        elif re.search(r"[\d.O]\s*-\s*$", line) and i + 1 < len(lines):
+            lines[i], lines[i + 1] = "", f"{line.rstrip()[:-1]} {lines[i + 1]}"
         elif "NO" in line:
             lines[i] = re.sub(r"\bNO\b", "nan", line)
     sheet = _sheet(split_table("\n".join(lines), where), remarks)
     reads = _QDP_ERRORS.findall(text[:100_000])
-    if any(kind.upper() == "T" for kind, _ in reads):
-        return sheet
-    with_error = {int(number) for _, numbers in reads for number in re.findall(r"\d+", numbers)}
-    names = ["time", "half_width"] if 1 in with_error else ["time"]
-    for vector in range(2, len(sheet.names) + 1):
-        names += [f"y{vector}", f"y{vector}_err"] if vector in with_error else [f"y{vector}"]
-    sheet.names = names[: len(sheet.names)]
+    errors = {int(n): kind.upper() for kind, numbers in reads for n in re.findall(r"\d+", numbers)}
+    endings = {"S": ["", "_err"], "T": ["", "_perr", "_nerr"], None: [""]}
+    names = (
+        (f"y{vector}" if vector > 1 else "time") + ending
+        for vector in itertools.count(1)
+        for ending in endings[errors.get(vector)]
+    )
+    sheet.names = list(itertools.islice(names, len(sheet.names)))
+    _label_blocks(sheet, breaks)
     if (start := sheet.number("TSTART")) and sheet.word("INSTRUME") == "ISGRI":
         sheet.keywords["TIME_LABEL"] = f"s since MJD {start / 86400!r}"
     if "y2" in sheet.names and sheet.word("INSTRUME") == "ISGRI":
         sheet.units[sheet.names.index("y2")] = "count/s"
     return sheet
+
+
+def _label_blocks(sheet: Sheet, breaks: list[int]) -> None:
+    """Blocks that repeat each other's times are bands. Others, such as modes, are one curve."""
+    blocks = [bisect.bisect_left(breaks, line) for line in sheet.data.lines]
+    times = sheet.text(0)
+    if len(set(zip(times, blocks, strict=True))) > 1.5 * len(set(times)):
+        for row, block in zip(sheet.data.rows, blocks, strict=True):
+            row.insert(0, f"block {block + 1}")
+        sheet.data = dataclasses.replace(sheet.data)
+        sheet.names, sheet.units = ["band", *sheet.names], ["", *sheet.units]
 
 
 def _name_clock_columns(sheet: Sheet, table: TextTable) -> list[str]:
@@ -154,77 +152,11 @@ def _name_clock_columns(sheet: Sheet, table: TextTable) -> list[str]:
     return header
 
 
-def _pairs(bands: tuple[str, ...]) -> list[str]:
-    return [name for band in bands for name in (band, f"{band} error")]
-
-
-def _numbers_or_nan(sheet: Sheet, column: int) -> np.ndarray:
-    """A column's values; a single NaN if it is text, or has none."""
-    with contextlib.suppress(ValueError, IndexError):
-        values = sheet.numbers(column)
-        if np.isfinite(values).any():
-            return values
-    return np.array([np.nan])
-
-
-def _mostly(condition: np.ndarray) -> bool:
-    return bool(np.mean(condition) > 0.9)
-
-
-def _has_stop_column(sheet: Sheet) -> bool:
-    if len(sheet.names) > 1 and holds_dates(sheet, 1):
-        return True
-    start, stop = _numbers_or_nan(sheet, 0), _numbers_or_nan(sheet, 1)
-    return _mostly((start > 500) & (stop >= start) & (stop < start + 400))
-
-
-def _name_mission_columns(sheet: Sheet) -> bool:
-    """Name the columns of a BAT, GBM, MAXI or ASM table; False if it is none of them."""
-    width = len(sheet.names)
-    if width not in (9, 10, 11, 12):
-        return False
-    sheet.data.cells(0)  # A row of another length is an error, not an unknown layout.
-    time, year = _numbers_or_nan(sheet, 0), _numbers_or_nan(sheet, 3)
-    time = time[np.isfinite(time)]
-    if width > 10 and _mostly((year > 2003) & (year < 2100) & (year % 1 == 0)):
-        sheet.names = list(_BAT_DAILY if width == 11 else _BAT_ORBIT)
-        return True
-    if not time.size or not _mostly((time > 50000) & (time < 100000)):
-        return False
-    if width in (10, 11) and _has_stop_column(sheet):
-        sheet.names = ["start", "stop", *_pairs(_GBM_BANDS), "steps"][:width]
-        return _describe(sheet, "Fermi/GBM", "mCrab")
-    if width != 9 or _has_stop_column(sheet):
-        return False
-
-    spacing = typical_spacing(time)
-    if np.all(time % 1 == 0.5) or (0.9 < spacing / _ISS_ORBIT < 1.1 and time.min() > 55000):
-        sheet.names = ["MJD", *_pairs(_MAXI_BANDS)]
-        if np.all(time % 1 == 0.5):
-            sheet.keywords |= {"TIMEDEL": 1.0, "TIMEUNIT": "d"}
-        return _describe(sheet, "MAXI/GSC", "ph/cm2/s")
-    if time.max() > 56000:  # RXTE ended in January 2012.
-        return False
-    sheet.names = ["MJD", *_pairs(_ASM_BANDS)]
-    if len(np.unique(np.floor(time))) > 0.9 * len(np.unique(time)):
-        sheet.keywords["CALENDAR_DAYS"] = True
-    elif spacing < 3 * _ASM_DWELL:
-        sheet.keywords |= {"TIMEDEL": _ASM_DWELL, "TIMEUNIT": "d"}
-    return _describe(sheet, "RXTE/ASM", "count/s")
-
-
-def _describe(sheet: Sheet, instrument: str, unit: str) -> bool:
-    sheet.keywords["INSTRUME"] = instrument
-    sheet.units = [unit if "keV" in name else "" for name in sheet.names]
-    sheet.notes.append(f"no header; its layout is that of {instrument}")
-    return True
-
-
 def _name_plain_columns(sheet: Sheet, kinds: list[str]) -> None:
     """Name a time (or a start and a stop), a rate and an error, if there is nothing else."""
     clocks = [i for i, cell in enumerate(sheet.data.rows[0]) if CLOCK.fullmatch(cell)]
     columns = [i for i in range(len(sheet.names)) if i not in clocks]
-    has_stop = len(clocks) == 2 or _has_stop_column(sheet)
+    has_stop = len(clocks) == 2 or has_stop_column(sheet)
     names = ["start", "stop", "rate", "error"] if has_stop else ["time", "rate", "error"]
     in_order = kinds == sorted(kinds, key=["time", "rate", "error"].index)
     if len(columns) != len(names) or not in_order:

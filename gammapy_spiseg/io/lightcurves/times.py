@@ -84,7 +84,12 @@ def bin_edges(
             "whole days were taken as the middles of the bins; if they are the starts, "
             "give that column the role time_min in the columns option"
         )
+    if role == "time" and whole_days and typical_spacing(time) > 1.5:
+        sheet.notes.append("the dates were taken as the starts of the bins")
     before = 0.5 if before is None else before
+    if (column := roles.get("half_width")) in sheet.lower and options.width is None:
+        after, ahead = (np.abs(sheet.numbers(i)) for i in (column, sheet.lower[column]))
+        before = np.divide(ahead, ahead + after, out=np.zeros(len(time)), where=ahead > 0)
     if width is None:
         return _guessed_edges(sheet, time, before, whole_days)
     return time - before * width, time + (1 - before) * width
@@ -164,7 +169,9 @@ def _own_axis(sheet: Sheet, column: int, values: np.ndarray) -> _Axis:
     usual = _median(values)
     if step in (None, 1.0):
         for origin in (_ORIGINS["mjd"], _ORIGINS["jd"]):
-            if np.isnan(usual) or _SURELY_MJD < origin + usual < _LATEST:
+            # Seconds from a trigger may have the median of an MJD, but not its narrow range.
+            inside = (origin + values > _SURELY_MJD) & (origin + values < _LATEST)
+            if inside.sum() >= 0.75 * np.isfinite(values).sum():
                 return _Axis(origin)
     raise ValueError(
         f"{sheet.where}: times near {usual:.9g} in {sheet.names[column]!r} have no stated origin; "
@@ -210,7 +217,7 @@ def _stated_width(
         if role not in roles:
             continue
         column = roles[role]
-        width = factor * sheet.numbers(column)
+        width = factor * sheet.both_sides(column)
         if not isinstance(sheet.data, TextTable) and isinstance(
             sheet.data.columns[column], TimeDelta
         ):

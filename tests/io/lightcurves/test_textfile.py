@@ -278,7 +278,7 @@ def test_plain_qdp(read):
         ("date,rate,error\n43000,1,1", {}, "no stated origin.*time_format"),
         ("mjd,rate,error\n3456.5,1,1", {}, "cannot be right.*time_format"),
         ("date,rate,error\n2009-02-30,1,1", {}, "line 2: '2009-02-30' is not a date"),
-        ("mjd,rate,error\n55000,1,1\n55001,<2,1\n55002,1,1", {}, "line 3: '<2'"),
+        ("mjd,rate,error\n55000,1,1\n55001,>2,1\n55002,1,1", {}, "line 3: '>2'"),
         ("55000 1 1\n55001 1 1\n55002 1", {}, "line 3: 2 cells"),
         ("mjd,rate,err,rate,err\n55000,1,1,2,2", {}, "several columns are named 'rate'"),
         ("mjd,rate,error\n55000,1,1", {"columns": {"rate": "flux"}}, "no column 'flux'"),
