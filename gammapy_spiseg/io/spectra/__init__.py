@@ -1,0 +1,1 @@
+"""Other instruments' spectra, in OGIP's formats."""
