@@ -13,6 +13,7 @@ from ..data.bin_rules import ChangePoints
 from ..data.names import name_key
 from .background import SPIBackground
 from .sky_cells import point_direction
+from .stock_fit.variability import FieldVariability
 
 __all__ = [
     "FITTED",
@@ -46,6 +47,7 @@ class FieldModel:
     neighbours: DatasetModels | None = None
     time_bins: dict[str, ChangePoints] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)
+    variability: FieldVariability | None = None
 
     def __post_init__(self) -> None:
         for name, role in self.roles.items():
@@ -80,6 +82,7 @@ class FieldModel:
             _merged([part.neighbours for part in parts]),
             time_bins,
             {key: role for part in reversed(parts) for key, role in part.roles.items()},
+            next((part.variability for part in parts if part.variability), None),
         )
 
 

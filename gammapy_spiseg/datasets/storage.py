@@ -35,6 +35,7 @@ from .background import PatternTable, SPIBackground
 from .evaluator import Evaluator
 from .exposures import Exposures, Piece
 from .field_model import FieldModel, sky_models
+from .stock_fit.variability import FieldVariability
 
 __all__ = ["file_name", "is_dataset_file", "read_dataset", "write_dataset"]
 
@@ -75,6 +76,8 @@ def write_dataset(
         "roles": field.roles,
         "has_mask_fit": exposures.mask_fit is not None,
     }
+    if field.variability is not None:
+        settings["variability"] = field.variability.to_list()
     if exposures.piece:
         settings["piece"] = {key: getattr(exposures.piece, key) for key in Piece._fields[1:]}
     hdus = _observation_to_hdus(whole.observation)
@@ -152,6 +155,7 @@ def _field_from_dict(settings: dict[str, Any], hdus: fits.HDUList) -> FieldModel
     if neighbours is not None:
         check_limit("sources", len(neighbours), "neighbours")
         neighbours = [_source_from_dict(source, hdus) for source in neighbours]
+    varying = settings.get("variability")
     return FieldModel(
         names=tuple(map(str, settings["names"])),
         background=SPIBackground(pattern=pattern, level=settings["background"]["level"]),
@@ -161,6 +165,7 @@ def _field_from_dict(settings: dict[str, Any], hdus: fits.HDUList) -> FieldModel
             for name, value in settings["time_bins"].items()
         },
         roles=settings.get("roles", {}),
+        variability=None if varying is None else FieldVariability.from_list(varying),
     )
 
 

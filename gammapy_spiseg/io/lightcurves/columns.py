@@ -189,6 +189,9 @@ def find_bands(sheet: Sheet, roles: Mapping[str, int]) -> list[Band]:
             f"{sheet.where}: {lacking} among its columns ({listed(sheet.names)}); if there are "
             "some, name them with the columns option (time, rate, rate_err)"
         )
+    if "rate" not in roles and {"flux", "flux_ls"} <= set(keys):
+        # Our own tables: these two are no further bands, but stand beside the flux.
+        pairs = [pair for pair in pairs if keys[pair[0]] not in ("flux_ls", "flux_sum")]
     return [band for rate, error in pairs for band in _bands_of(sheet, rate, error, len(pairs))]
 
 
