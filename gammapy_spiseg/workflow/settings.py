@@ -73,10 +73,10 @@ class Inputs(Strict):
         None, "E0,E1,...", "The channels' edges in keV, for data that lack them."
     )
     response: ResponseName = setting(
-        "shadow",
+        "builtin",
         "PATH",
-        "The response: OSA's calibration tree, PySPI's HDF5 file, the built-in 'shadow', "
-        "or 'official', which is downloaded once.",
+        "The response: OSA's calibration tree, PySPI's HDF5 file, 'builtin', the flat model "
+        "'shadow', or 'official', which is downloaded once.",
     )
     events: Literal["auto", "singles", "multiples"] = setting(
         "auto",

@@ -109,7 +109,9 @@ def _curves(value: object, info: ValidationInfo) -> dict[str, Path] | list[Path]
 
 
 def _response(value: object, info: ValidationInfo) -> str | Path:
-    return "shadow" if value == "shadow" else _word_or_file("official", value, info)
+    if value in ("builtin", "shadow"):
+        return str(value)
+    return _word_or_file("official", value, info)
 
 
 def _catalog(value: object, info: ValidationInfo) -> str | Path:
