@@ -60,11 +60,19 @@ class FieldLikelihood:
 
         groups = pattern_groups(background, data)
         self.channels: dict[int, ChannelProfile] = {}
-        for c in np.flatnonzero(mask[rows].any(axis=(0, 1))).tolist():
+        self._variability, energy = field.variability, data.energy_edges
+        used = np.flatnonzero(mask[rows].any(axis=(0, 1))).tolist()
+        # A source that follows a model, be it only in time, is taken not to vary about it.
+        varying = [s if s in self.profiled and not s.temporal_model else None for s in sources]
+        for c in used:
+            noise = None
+            if field.variability is not None:
+                span = energy[used[0]], energy[used[-1] + 1]
+                noise = field.variability.noise(varying, data.ijd, energy[c : c + 2], span)
             design = Design.from_columns([(r, v[..., c]) for r, v in columns], *mask.shape[:2])
             unit = unit_background(background, data, np.array([c]), mask[..., c])
             model = CountsModel(data.counts[..., c], mask[..., c], design, unit, groups)
-            self.channels[c] = ChannelProfile(model, bins, len(fitted), rows)
+            self.channels[c] = ChannelProfile(model, bins, len(fitted), rows, noise)
 
     def _column(self, source: SkyModel, rule: ChangePoints | None) -> Column:
         # A fitted source's spectrum is left out, so that the result owes nothing to its start.
@@ -128,6 +136,14 @@ class FieldLikelihood:
                     "fit gives an unevenly weighted mean; give it a StepTemporalModel, or fit "
                     "its bins one by one with split_by_time"
                 )
+        if self._variability is not None:
+            if lacking := self._variability.lacks(self.profiled):
+                found.append(
+                    f"`variability` has nothing on {len(lacking)} source(s), such as "
+                    f"{lacking[0]!r}, which are taken as steady within their `time_bins`"
+                )
+            if not self._variability.covers(self.evaluator.observation.ijd):
+                found.append("`variability` comes from other times, so it may not hold for these")
         edges = self.evaluator.observation.energy_edges
         poor = {
             c: each.chi2 / each.dof
