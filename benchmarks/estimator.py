@@ -33,13 +33,7 @@ from gammapy_spiseg.instrument.orbit import revolution_at
 BAND = [25, 50] * u.keV
 
 
-def make_dataset(field, seed):
-    n, n_sources, ra, dec = fields.FIELDS["gx339"]
-    rng = np.random.default_rng([seed, n])
-    catalog = fields._catalogue(fields._unit(ra, dec), rng)
-    mjd, axis, livetime, _ = fields._real_gx339(n, seed)
-    names, directions, _ = fields._in_view(*catalog, axis, n_sources, rng)
-    models = list(map(point_source, names, SkyCoord(*sky_angles(directions), unit="deg")))
+def pointing_table(mjd, axis, livetime):
     ijd = mjd - 51544
     start = ijd - livetime / 0.87 / 86400 / 2
     stop = np.minimum(2 * ijd - start, np.append(start[1:], np.inf))
@@ -47,9 +41,19 @@ def make_dataset(field, seed):
     revolution = revolution_at(ijd).astype(int)
     ids = [f"{r:04d}{i:04d}" for i, r in enumerate(revolution)]
     columns = [ids, revolution, start, stop, *angles]
+    return Table(columns, names=POINTING_COLUMNS)
+
+
+def make_dataset(field, seed):
+    n, n_sources, ra, dec = fields.FIELDS["gx339"]
+    rng = np.random.default_rng([seed, n])
+    catalog = fields._catalogue(fields._unit(ra, dec), rng)
+    mjd, axis, livetime, _ = fields._real_gx339(n, seed)
+    names, directions, _ = fields._in_view(*catalog, axis, n_sources, rng)
+    models = list(map(point_source, names, SkyCoord(*sky_angles(directions), unit="deg")))
     return simulate_dataset(
         models,
-        Table(columns, names=POINTING_COLUMNS),
+        pointing_table(mjd, axis, livetime),
         fluxes=dict(zip(names, field.truth.T, strict=False)),
         background_drift=field.truth[:, -1] / fields.BACKGROUND,
         background_pattern=np.ones(19),
@@ -110,7 +114,7 @@ def main(seed=0, bootstrap=0):
     simulated = fields.make_field("gx339", seed)
     dataset = make_dataset(simulated, seed)
     if bootstrap:
-        _, field, _ = run_estimator(dataset, None, bootstrap=bootstrap)
+        _, field, _ = run_estimator(dataset, None, bootstrap=bootstrap, fluxes="least_squares")
         return print_pulls(dataset, field, simulated.truth)
     small = dataset.select(include=dataset.pointings["id"][:60].tolist())
     run_estimator(small, None, penalty=5)  # compiles
@@ -119,6 +123,7 @@ def main(seed=0, bootstrap=0):
     given = SPIBackground(pattern=np.ones(19))
     cases = {
         "chi2, BIC, given pattern": (given, {"penalty": bic, "statistic": "chi2", "systematic": 0}),
+        "least squares": (None, {"fluxes": "least_squares"}),
         "defaults": (None, {}),
     }
     print(f"{'settings':26s} {'core, s':>8s} {'estimator, s':>13s} {'ratio':>6s} {'bins':>6s}")
