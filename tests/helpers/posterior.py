@@ -41,7 +41,7 @@ def chain_for(field, counts, rng, background=True):
     role = np.full(field.design.shape[2], SOURCE)
     role[-1] = BACKGROUND if background else SOURCE
     tracks, _ = lay_tracks(problem, field.times, role, TimeBins(np.zeros_like(problem.seen)))
-    chain = Chain(problem, tracks, rng)
+    chain = Chain(problem, tracks, rng, np.zeros(len(tracks.exposure)))
     take_census(tracks, chain.state)
     return chain
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._jit.kernels import compiled
 from ..linear.problem import Problem
@@ -22,9 +24,11 @@ from .prior import (
     RED_RMS,
     TIME_SCALE,
     TIME_SCALES,
+    WHITE,
     count_traits,
 )
 from .scales import set_brightness, set_profile
+from .spikes import reassign_spikes
 from .state import N_COLUMNS, State, fill_data, fill_variances
 from .sweep import draw_curve, put_curve
 from .tracks import BACKGROUND, SOURCE, STEADY, Tracks
@@ -32,10 +36,8 @@ from .traits import draw_event_traits, draw_noise_traits
 
 __all__ = ["Chain"]
 
-# A chain with no steps to start from begins with errors 17 times too large, so that the largest
-# changes go to the right source before smaller ones are looked for. One that has steps begins with
-# errors twice too large, at which the weak ones can go.
-_FIRST_HEAT, _FIRST_HEAT_WITH_STEPS = 300.0, 4.0
+# A bin that the search found is tried as spikes too if it has no more exposures than this.
+_BRIEF = 3
 # The shares of the warm-up after which the heat is one, and after which the prior is scaled anew.
 _COOLED, _RESCALED = 0.5, (0.4, 0.6, 0.85)
 # Of the pairs of look-alikes, in each sweep: a crowded field has as many pairs as sources.
@@ -53,7 +55,7 @@ class Chain:
         problem: Problem,
         tracks: Tracks,
         rng: np.random.Generator,
-        steps: np.ndarray | None = None,
+        steps: np.ndarray,
     ) -> None:
         self.arrays, self.tracks, self.rng = problem.arrays, tracks, rng
         n_entries, n_components = len(tracks.exposure), len(tracks.unit)
@@ -67,10 +69,12 @@ class Chain:
             np.zeros(n_components, np.int64),
             np.ones((n_entries, 2)),
         )
-        self.first_heat = _FIRST_HEAT if steps is None else _FIRST_HEAT_WITH_STEPS
-        if steps is not None:
-            size = np.searchsorted(EVENT_VARIANCE[LEVEL, :N_SIZES], steps**2)
-            state.events[:, LEVEL] = np.where(tracks.role[tracks.component] != STEADY, size, 0)
+        moving = (tracks.role[tracks.component] != STEADY) & ~tracks.given
+        places = np.flatnonzero(steps * moving)
+        for i, later in pairwise(places):
+            if later - i <= _BRIEF and tracks.component[i] == tracks.component[later]:
+                state.events[i:later, WHITE] = _code(WHITE, min(abs(steps[[i, later]])))
+        state.events[places, LEVEL] = _code(LEVEL, steps[places])
         state.events[tracks.given, LEVEL] = GIVEN
         # Too much noise shrinks in a few sweeps, while too little would be made up by events.
         state.cells[tracks.role == SOURCE, RED_RMS] = np.searchsorted(FRACTIONS, 0.25)
@@ -92,14 +96,14 @@ class Chain:
         draw_levels(self.tracks, self.state, self.arrays, heat, self.rng)
         return self.flux
 
-    def warm_up(self, n_rounds: int) -> Iterator[None]:
+    def warm_up(self, n_rounds: int, first_heat: float) -> Iterator[None]:
         """Cool the chain and scale its prior; yield after each round of two sweeps."""
         set_brightness(self.tracks, self.state, [self.draw_levels() for _ in range(4)], False)
         rescaled = [round(share * n_rounds) for share in _RESCALED]
         recent: list[np.ndarray] = []
         for i in range(1, n_rounds + 1):
             # More time is spent near the end, where the many faint events are decided.
-            heat = self.first_heat ** (max(1 - i / (_COOLED * n_rounds), 0.0) ** 1.5)
+            heat = first_heat ** (max(1 - i / (_COOLED * n_rounds), 0.0) ** 1.5)
             self.sweep(heat)
             self.sweep(heat)
             recent = [*recent[-max(n_rounds // 5, 3) :], self.draw_levels(heat)]
@@ -107,6 +111,11 @@ class Chain:
                 set_brightness(self.tracks, self.state, recent, True)
                 set_profile(self.tracks, self.state, recent)
             yield
+
+
+def _code(kind: int, size: ArrayLike) -> np.ndarray:
+    """The smallest event of a kind whose rms reaches ``size``, or else the largest."""
+    return np.searchsorted(EVENT_VARIANCE[kind, :N_SIZES], np.square(size))
 
 
 @compiled
@@ -127,6 +136,7 @@ def _update_components(tracks: Tracks, state: State, heat: float, rng: np.random
     for pair in tracks.pairs:
         if rng.random() < _PAIR_SHARE:
             trade_variability(tracks, state, pair, heat, rng)
+    reassign_spikes(tracks, state, heat, rng)
 
 
 @compiled

@@ -22,16 +22,14 @@ from .prior import (
     N_TRAITS,
     N_ZERO,
     NONE,
-    RATE,
-    RATES,
     RED,
     RED_RMS,
-    SIZE,
-    SIZE_CHANCE,
     WHITE,
     WHITE_RMS,
     choose_by_log,
     count_traits,
+    event_odds,
+    event_part,
     trait_weight,
 )
 from .state import N_COLUMNS, NOISE, PHI, State, fill_variances, shift_flux
@@ -194,11 +192,6 @@ def _swap_all(state: State, pair: _Pair, rng: np.random.Generator) -> None:
 
 
 @compiled_inner
-def _odds(cells: np.ndarray, kind: int, code: int) -> float:
-    return RATES[cells[RATE + kind]] * SIZE_CHANCE[cells[SIZE + kind], code - 1]
-
-
-@compiled_inner
 def _innovation(path: np.ndarray, pair: _Pair, side: int, t: int, kind: int) -> float:
     """What a term gains at an entry, from its noise and its event together."""
     i = pair.first[side] + t
@@ -214,10 +207,8 @@ def _event_size(
     variance = EVENT_VARIANCE[kind, state.events[pair.first[side] + t, kind]]
     if variance == 0:
         return 0.0
-    noise = pair.views[side, t, NOISE + kind]
-    share = variance / (variance + noise)
     both = _innovation(state.path, pair, side, t, kind)
-    return share * both + np.sqrt(share * noise) * rng.standard_normal()
+    return event_part(both, pair.views[side, t, NOISE + kind], variance, rng)
 
 
 @compiled_inner
@@ -260,8 +251,8 @@ def _swap_events(state: State, pair: _Pair, rng: np.random.Generator) -> None:
                     size = _event_size(state, pair, side, t, kind, rng)
                     pair.change[side, kind, t] -= size
                     pair.change[1 - side, kind, t] += size
-                    loss += np.log(_odds(state.cells[pair.sources[side]], kind, code))
-                    loss -= np.log(_odds(state.cells[pair.sources[1 - side]], kind, code))
+                    loss += np.log(event_odds(state.cells[pair.sources[side]], kind, code))
+                    loss -= np.log(event_odds(state.cells[pair.sources[1 - side]], kind, code))
         _carry_on(pair, run[0] // 3)
         if _try_change(state.path, pair, np.log(rng.random()) + loss):
             for place in run:
@@ -296,7 +287,7 @@ def _share_events(tracks: Tracks, state: State, pair: _Pair, rng: np.random.Gene
         logs[NONE] = -np.log(tracks.weight[tracks.gap[i], other])
         for code in range(1, GIVEN):
             logs[code] = log_gain(score, information, EVENT_VARIANCE[other, code])
-            logs[code] += np.log(_odds(cells, other, code))
+            logs[code] += np.log(event_odds(cells, other, code))
         events[i, other] = choose_by_log(logs, rng)
         variance = EVENT_VARIANCE[other, events[i, other]]
         variance /= 1 + variance * information

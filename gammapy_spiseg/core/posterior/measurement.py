@@ -37,9 +37,14 @@ _FREE = 1e6
 
 
 def measure(
-    problem: Problem, times: np.ndarray, variability: Variability, source: int, groups: np.ndarray
+    problem: Problem,
+    times: np.ndarray,
+    variability: Variability,
+    source: int,
+    groups: np.ndarray,
+    weight: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A source's mean flux and its error in each group, weighted by the information.
+    """A source's mean flux and its error in each group.
 
     Parameters
     ----------
@@ -53,6 +58,9 @@ def measure(
         The component to measure.
     groups : `~numpy.ndarray`
         Each exposure's group, counted from zero, or -1 for none: shape (exposure,).
+    weight : `~numpy.ndarray`, optional
+        What each exposure counts for, shape (exposure,); positive where the source is seen.
+        Default is the source's information.
 
     Returns
     -------
@@ -64,8 +72,8 @@ def measure(
     variance[np.isinf(variance[:, LEVEL, source]), LEVEL, source] = 0.0
     np.minimum(variance, FLAT, out=variance)
     rows, values = problem.design.column(source)
-    weight = np.zeros(len(times))
-    weight[rows] = np.sum((values * unit[source]) ** 2, axis=1)
+    seen = np.sum((values * unit[source]) ** 2, axis=1) if weight is None else weight[rows]
+    weight = np.bincount(rows, seen, len(times))
 
     results = np.full((2, groups.max(initial=-1) + 1), np.nan)
     wanted = np.unique(groups[rows][groups[rows] >= 0])

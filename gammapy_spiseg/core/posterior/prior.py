@@ -95,6 +95,19 @@ def event_weights(gap: np.ndarray) -> np.ndarray:
 
 
 @compiled_inner
+def event_odds(cells: np.ndarray, kind: int, code: int) -> float:
+    """The prior odds of an event of this size after a usual gap, for a component's ``cells``."""
+    return RATES[cells[RATE + kind]] * SIZE_CHANCE[cells[SIZE + kind], code - 1]
+
+
+@compiled
+def event_part(both: float, noise: float, variance: float, rng: np.random.Generator) -> float:
+    """Draw how much of ``both`` is an event of this ``variance``, the rest being ``noise``'s."""
+    share = variance / (variance + noise)
+    return share * both + np.sqrt(share * noise) * rng.standard_normal()
+
+
+@compiled_inner
 def trait_weight(census: np.ndarray, trait: int, cell: int, is_source: bool) -> float:
     """The prior weight of a ``cell``, given the ``census`` of the other sources' classes.
 

@@ -13,8 +13,8 @@ from ..._cores import usable_cores
 from ..._interrupts import Interruption
 from ..linear.design import Design, Matrix
 from ..linear.problem import Problem, component_flags
-from ..linear.solver import solve
-from ..options import PosteriorOptions
+from ..options import Constraints, PosteriorOptions, SearchOptions
+from ..search.segmentation import find_bins
 from ..time_bins import TimeBins
 from .chain import Chain
 from .summaries import Posterior
@@ -25,8 +25,10 @@ __all__ = ["infer", "sample"]
 
 log = logging.getLogger(__name__)
 
-# Fixed, so that the number of threads cannot change the result.
-_N_CHAINS = 4
+# One chain for each, whatever the number of threads. A chain's first heat divides its log
+# likelihood, so that it forgets the steps below about 5 sqrt(heat) sigma, and finds its own.
+_FIRST_HEATS = (4.0, 10.0, 25.0, 60.0)
+_N_CHAINS = len(_FIRST_HEATS)
 # Rounds of two sweeps in each chain, at an effort of one. A kept round gives one draw, and 256 of
 # those fix an error to 1 / sqrt(2 x 256) = 4 %.
 _WARM_UP, _KEPT = 60, 64
@@ -67,8 +69,8 @@ def infer(
     background : list of int, optional
         The components that are backgrounds. The main one comes first among the components.
     starts : `~numpy.ndarray`, optional
-        Bins that `segment` found: bool, shape (exposure, component). Half of the chains start from
-        them. They are no assumption, and only make a chain that is stuck easier to notice.
+        Bins that `segment` found: bool, shape (exposure, component). They are no assumption, but
+        only the place where the chains start. By default a quick search finds some.
     given : `~numpy.ndarray`, optional
         Bool, shape (exposure, component): where a flux may jump by any amount. Nothing is
         smoothed across these, so the averages over such bins are measurements.
@@ -134,13 +136,18 @@ def sample(
     *,
     starts: TimeBins | None = None,
     given: TimeBins | None = None,
+    weight: np.ndarray | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Posterior:
-    """`infer` for a checked problem, with a ``role`` for each component: see `Tracks`."""
+    """`infer` for a checked problem, with a ``role`` for each component: see `Tracks`.
+
+    ``weight``, shape (exposure, component), is what an exposure counts for in averages. It must be
+    positive where a component is seen, and is the problem's information by default.
+    """
     times = checked_times(times, len(problem.data))
     given = TimeBins(np.zeros(problem.seen.shape, bool)) if given is None else given
     tracks, overlap = lay_tracks(problem, times, role, given)
-    steps = None if starts is None else _first_steps(problem, tracks, starts, given)
+    steps = _first_steps(problem, tracks, starts, given, options.n_jobs)
     seen = tracks.information > 0
 
     n_warm = max(round(_WARM_UP * options.effort), 10)
@@ -152,8 +159,8 @@ def sample(
 
     def run(c: int) -> Tally:
         rng, tally = np.random.default_rng([options.seed, c]), Tally(tracks)
-        chain = Chain(problem, tracks, rng, steps if c % 2 else None)
-        for _ in chain.warm_up(n_warm):
+        chain = Chain(problem, tracks, rng, steps)
+        for _ in chain.warm_up(n_warm, _FIRST_HEATS[c]):
             done[c] += 2
             stopped.check()
         # Differences from a flux near the mean keep their precision in 32 bits.
@@ -189,7 +196,7 @@ def sample(
         disagreement,
         component,
         tracks.exposure[seen],
-        tracks.information[seen],
+        tracks.information[seen] if weight is None else weight[tracks.exposure[seen], component],
         mean * unit,
         step * unit,
         codes,
@@ -201,11 +208,25 @@ def sample(
     )
 
 
-def _first_steps(problem: Problem, tracks: Tracks, starts: TimeBins, given: TimeBins) -> np.ndarray:
-    """Each entry's change of flux in the least-squares fit on ``starts``."""
-    solution = solve(problem, starts.starts | given.starts)
-    flux = np.append(np.where(solution.determined, solution.flux, 0.0), 0.0)
-    levels = flux[solution.index[tracks.exposure, tracks.component]]
+def _first_steps(
+    problem: Problem, tracks: Tracks, starts: TimeBins | None, given: TimeBins, n_jobs: int | None
+) -> np.ndarray:
+    """Each entry's change of flux after a quick search that begins at ``starts``.
+
+    A chain moves one source at a time. From nothing, it can explain a giant flare by spikes of
+    18 other sources, and never leave that state; the search weighs all sources together.
+    """
+    needed = given.starts & (tracks.role != SOURCE)
+    found = None if starts is None else starts.starts & ~given.starts
+    search = find_bins(
+        [problem],
+        SearchOptions(penalty="bic", effort=0, n_jobs=n_jobs),
+        Constraints(found, tracks.role == STEADY, needed),
+        background=np.flatnonzero(tracks.role == BACKGROUND).tolist(),
+    )
+    if search.interrupted:
+        raise KeyboardInterrupt
+    levels = np.nan_to_num(search.flux[tracks.exposure, tracks.component])
     return np.diff(levels, prepend=0.0) / tracks.unit[tracks.component]
 
 

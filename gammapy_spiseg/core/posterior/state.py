@@ -55,6 +55,12 @@ def rms_squared(cell: int, brightness: int) -> float:
     return FRACTIONS[cell] ** 2 * 4.0 ** (brightness / CELLS_PER_OCTAVE)
 
 
+@compiled_inline
+def coupled(state: State, coupling: float, i: int, term: int) -> float:
+    """The factor by which the red or the white noise's variance follows the flux at entry ``i``."""
+    return 1.0 + coupling * (state.profile[i, term - RED] - 1)
+
+
 @compiled_inner
 def fill_variances(tracks: Tracks, state: State, j: int, view: np.ndarray) -> None:
     """Write the prior of component ``j`` into its view: `PHI`, `NOISE` and `EVENT`."""
@@ -66,8 +72,8 @@ def fill_variances(tracks: Tracks, state: State, j: int, view: np.ndarray) -> No
         i = first + t
         phi = view[t, PHI] = tracks.decay[tracks.gap[i], scale]
         view[t, NOISE + LEVEL] = 0.0
-        view[t, NOISE + RED] = red * (1 - phi * phi) * (1 + coupling * (state.profile[i, 0] - 1))
-        view[t, NOISE + WHITE] = white * (1 + coupling * (state.profile[i, 1] - 1))
+        view[t, NOISE + RED] = red * (1 - phi * phi) * coupled(state, coupling, i, RED)
+        view[t, NOISE + WHITE] = white * coupled(state, coupling, i, WHITE)
         for kind in range(3):
             view[t, EVENT + kind] = EVENT_VARIANCE[kind, state.events[i, kind]]
 

@@ -38,6 +38,7 @@ from .state import (
     S_B,
     S_X,
     State,
+    coupled,
     new_variance,
     rms_squared,
     shift_flux,
@@ -123,10 +124,10 @@ def weigh_priors(
             for k in range(LANES):
                 lanes[3, k] = tracks.decay[tracks.gap[i], cells[k, TIME_SCALE]]
             phi = load(lanes, 3 * LANES)
-            noise = white * (1.0 + coupling * (state.profile[i, 1] - 1)) + view[t, EVENT + WHITE]
+            noise = white * coupled(state, coupling, i, WHITE) + view[t, EVENT + WHITE]
             data, s0, g0 = without_white(view, t, noise)
             later, _, s1, g1 = _step_back(_observe(later, data), view[t, PHI_B], view[t, NOISE_B])
-            noise = red * (1.0 - phi * phi) * (1.0 + coupling * (state.profile[i, 0] - 1))
+            noise = red * (1.0 - phi * phi) * coupled(state, coupling, i, RED)
             later, _, s2, g2 = _step_back(later, phi, noise + view[t, EVENT + RED])
             square, product = square + s0 + s1 + s2, product * g0 * g1 * g2
             if view[t, EVENT + LEVEL] > 0:

@@ -56,6 +56,8 @@ class Tracks(NamedTuple):
     partner: int  # it has an entry in every exposure; -1 for none
     direction: np.ndarray  # (exposure, D): the partner's pattern, of length one
     pairs: np.ndarray  # (pair, 2): look-alikes, which have entries in the same exposures
+    in_view: np.ndarray  # the sources' entries, sorted by exposure
+    pointer: np.ndarray  # (exposure + 1,) into those
 
 
 class Overlap(NamedTuple):
@@ -126,6 +128,8 @@ def lay_tracks(
     is_given = given.aligned(seen).changes[exposure, component] | is_first
     gaps, gap = _gaps(times, exposure, is_first)
     weight = np.column_stack([event_weights(gaps), event_weights(gaps), np.ones(len(gaps))])
+    in_view = np.argsort(exposure, kind="stable")
+    in_view = in_view[role[component[in_view]] == SOURCE]
     tracks = Tracks(
         offsets,
         component,
@@ -142,6 +146,8 @@ def lay_tracks(
         partner,
         direction,
         np.ascontiguousarray(pairs),
+        in_view,
+        np.searchsorted(exposure[in_view], np.arange(n_exposures + 1)),
     )
     return tracks, overlap
 

@@ -19,7 +19,7 @@ from .prior import (
     WHITE,
     WHITE_RMS,
 )
-from .state import State, rms_squared
+from .state import State, coupled, rms_squared
 from .tracks import SOURCE, Tracks, typical_spacing
 
 __all__ = ["Tally", "Variability"]
@@ -49,7 +49,7 @@ class Variability:
     time_scale: np.ndarray
 
     def scaled(self, factor: np.ndarray) -> Variability:
-        """The same in a band where each component's flux is ``factor``, (component,), times this."""
+        """The same in a band where the fluxes are ``factor``, shape (component,), times these."""
         flat = np.isinf(self.variance)
         scaled = np.where(flat, 0.0, self.variance) * np.square(factor)[self.component, None]
         return replace(self, variance=np.where(flat, np.inf, scaled))
@@ -60,7 +60,7 @@ class Tally:
 
     def __init__(self, tracks: Tracks) -> None:
         self.tracks, self.n = tracks, 0
-        # The squares of the three kinds of event, then the red and the white noise's variance.
+        # The three kinds of event squared, then the red and the white noise's variance.
         self.by_entry = np.zeros((len(tracks.exposure), 5))
         # The red noise's variance, and that times the log of its time scale.
         self.by_component = np.zeros((len(tracks.unit), 2))
@@ -100,8 +100,8 @@ def _add(tracks: Tracks, state: State, by_entry: np.ndarray, by_component: np.nd
         by_component[j, 0] += red
         by_component[j, 1] += red * np.log(TIME_SCALES[cells[TIME_SCALE]])
         for i in range(tracks.offsets[j], tracks.offsets[j + 1]):
-            by_entry[i, 3] += red * (1 + coupling * (state.profile[i, 0] - 1))
-            by_entry[i, 4] += white * (1 + coupling * (state.profile[i, 1] - 1))
+            by_entry[i, 3] += red * coupled(state, coupling, i, RED)
+            by_entry[i, 4] += white * coupled(state, coupling, i, WHITE)
             for kind in range(3):
                 if state.events[i, kind] != NONE:
                     phi = 1.0 * (kind == LEVEL)

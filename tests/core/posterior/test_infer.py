@@ -65,6 +65,12 @@ def test_a_flare_or_an_eclipse_keeps_its_depth(lo, hi, height, searched):
     assert posterior.converged.all()
 
 
+def test_a_giant_flare_among_more_sources_than_detectors_goes_to_its_own():
+    field = make(n_sources=30, change=box(50, 51, 300) + box(51, 52, 100))
+    posterior = run(field, effort=0.3)
+    assert np.abs(posterior.flux - field.truth)[50:52, :-1].max() < 3
+
+
 def test_the_chains_do_not_keep_false_steps():
     field = make()
     flux = run(field, starts=np.arange(N)[:, None] % [7, 11, 13, 17] == 0).flux
@@ -99,7 +105,9 @@ def test_faint_sources_in_one_place_are_evened_out_and_keep_their_errors():
         flux, error = run(field, effort=0.3).average(cut(field))
         plain = solve(Problem(field.counts, field.design, field.sigma), cut(field))
         assert error[0, :2] == pytest.approx(np.sqrt(plain.variance[:2]), rel=0.25)
-        assert flux[0, :2].sum() == pytest.approx(plain.flux[:2].sum(), abs=0.1)
+        both = np.sqrt(plain.covariance.toarray()[:2, :2].sum())
+        assert flux[0, :2].sum() == pytest.approx(plain.flux[:2].sum(), abs=1.5 * both)
+        assert both < 0.01 * error[0, 0]
         squares.append(np.square([flux[0, 0] - 4, plain.flux[0] - 4]))
     ours, theirs = np.mean(squares, axis=0)
     assert ours < 0.3 * theirs
@@ -184,8 +192,14 @@ def test_masked_data_are_ignored():
 
 def test_chains_that_disagree_are_flagged(monkeypatch, caplog):
     class Stuck(sampler.Chain):
+        """Never moves an event. The hottest chain has none."""
+
+        def warm_up(self, n_rounds, first_heat):
+            self.state.events[:, 0] *= self.tracks.given | (first_heat < max(sampler._FIRST_HEATS))
+            yield from ()
+
         def sweep(self, heat=1.0):
-            """Keep the steps that the chain began with."""
+            pass
 
     monkeypatch.setattr(sampler, "Chain", Stuck)
     field = make(change=box(50, 51, 8))

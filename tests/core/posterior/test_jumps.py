@@ -12,14 +12,16 @@ from gammapy_spiseg.core.posterior.prior import LEVEL, RATE, RED, SIZE, WHITE
 SIZES = np.arange(prior.N_SIZES + 1)
 
 
-def tiny(n_exposures, flux, odds, alike=None, seed=0):
+def tiny(n_exposures, flux, odds, alike=None, imitated=False):
     """Sources with no noise of their own and no background, whose events have these odds.
 
     A trait is held by giving its class all the weight of the census.
     """
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     field = small_field(rng, n_exposures, flux.shape[1], n_detectors=5, alike=alike)
     field.design = field.design[:, :, :-1]
+    if imitated:
+        field.design[1, :, 0] = field.design[1] @ [0.03, 0.5, 0.5]
     counts = observe(field, flux, rng)
     chain = chain_for(field, counts, rng, background=False)
     chain.tracks.weight[:] = np.array(odds) / prior.RATES[7]
@@ -60,7 +62,8 @@ def enumerate_events(field, counts, chain, odds, places):
 
 def distance(field, counts, chain, odds, n_sweeps):
     """How far the visits are from the enumeration, in the set of events and in their sizes."""
-    places = [(i, k) for i, k in np.argwhere(chain.state.events == prior.NONE) if odds[k]]
+    possible = chain.tracks.weight[chain.tracks.gap] > 0
+    places = np.argwhere(possible & (chain.state.events == prior.NONE))
     codes, chance = enumerate_events(field, counts, chain, odds, places)
     visited = np.empty((n_sweeps, len(places)), int)
     where = tuple(np.transpose(places))
@@ -91,6 +94,15 @@ def test_all_kinds_of_event():
     odds = {LEVEL: 0, RED: 0.5, WHITE: 0.3}
     case = tiny(2, np.array([[0.0], [3.0]]), list(odds.values()))
     assert distance(*case, odds, 30_000) < 0.02
+
+
+def test_a_bright_spike_that_two_other_sources_imitate():
+    odds = {LEVEL: 0, RED: 0, WHITE: 2.0}
+    flux = np.array([[0, 0, 0], [12, 0, 0]])
+    field, counts, chain = tiny(2, flux, list(odds.values()), imitated=True)
+    # Spikes in the second exposure alone: all six places would be too many to enumerate.
+    chain.tracks.weight[chain.tracks.gap[0]] = 0.0
+    assert distance(field, counts, chain, odds, 20_000) < 0.03
 
 
 @pytest.mark.parametrize("kind", [LEVEL, RED, WHITE])

@@ -26,14 +26,15 @@ def random_case(seed):
     return field, counts, model, rng.integers(-1, 4, N)
 
 
-def dense_estimate(field, counts, model, groups):
+def dense_estimate(field, counts, model, groups, weight=None):
     """The posterior of source 0's means, with flat priors on its groups and others' levels."""
     variance = np.nan_to_num(model.variance, posinf=0.0).reshape(4, N, 3)
     covariance = block_diag(
         *(curve_covariance(field.times, model.time_scale[j], *variance[j].T) for j in range(4))
     )
     matrix = np.hstack([block_diag(*field.design[:, :, j, None]) for j in range(4)])
-    weight = np.sum(field.design[:, :, 0] ** 2, axis=1)
+    information = np.sum(field.design[:, :, 0] ** 2, axis=1)
+    weight = information if weight is None else weight * (information > 0)
     labels = np.unique(groups[weight > 0])
     flat = block_diag(groups[:, None] == labels, *np.ones((3, N, 1)))
     flat = np.hstack([flat, np.linalg.cholesky(covariance)])
@@ -47,11 +48,14 @@ def dense_estimate(field, counts, model, groups):
     return results
 
 
-@given(st.integers(0, 10**6))
-def test_the_filter_gives_the_dense_estimate(seed):
+@given(st.integers(0, 10**6), st.sampled_from([None, np.linspace(1, 9, N)]))
+def test_the_filter_gives_the_dense_estimate(seed, weight):
     field, counts, model, groups = random_case(seed)
-    found = measure(Problem(counts, field.design, field.sigma), field.times, model, 0, groups)
-    np.testing.assert_allclose(found, dense_estimate(field, counts, model, groups), atol=1e-4)
+    problem = Problem(counts, field.design, field.sigma)
+    found = measure(problem, field.times, model, 0, groups, weight)
+    np.testing.assert_allclose(
+        found, dense_estimate(field, counts, model, groups, weight), atol=1e-4
+    )
 
 
 def test_batches_of_groups_lose_little(monkeypatch):
