@@ -14,11 +14,14 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from gammapy.modeling.models import Models, PointSpatialModel, PowerLawSpectralModel, SkyModel
 
+from ...data.known_sources import known_source
 from ...data.limits import LIMITS, check_limit
 from ...data.names import closest_names, match_name
 from ..files.fitsfile import is_fits
+from ..files.paths import expand
 from ..files.text import read_text
 from ..files.yamlfile import read_yaml
+from .builtin import BuiltinModels, builtin_table
 from .columns import DEFAULT_AMPLITUDE, DEFAULT_INDEX, REFERENCE, parse_position, source_table
 from .formats import read_source_table
 
@@ -31,7 +34,7 @@ _SAME_POSITION = 0.05 * u.deg  # rows of one name within 3 arcmin are one source
 
 
 def read_catalog(
-    path: str | os.PathLike[str] | Table,
+    path: str | os.PathLike[str] | Table | None = None,
     *,
     near: SkyCoord | None = None,
     radius: u.Quantity | str = "35 deg",
@@ -41,17 +44,19 @@ def read_catalog(
 
     Parameters
     ----------
-    path : path-like or `~astropy.table.Table`
+    path : path-like or `~astropy.table.Table`, optional
         The ISDC reference catalogue, a source list of OSA or spimodfit, the Swift/BAT catalogue,
         a table of name, RA and Dec (text, CSV, ECSV, VOTable or FITS), a ds9 region file, or
-        Gammapy models in YAML. The format is found from the content.
+        Gammapy models in YAML. The format is found from the content. Default is the built-in
+        catalogue; a dataset that is given it leaves out the sources too faint for its data.
     near : `~astropy.coordinates.SkyCoord`, optional
         Leave out the sources farther than ``radius`` from all these positions, usually the
         pointings. Gammapy is slow with thousands of models. YAML is always read whole.
     radius : `~astropy.units.Quantity`, optional
         Default is 35 deg, beyond the reach of any response.
     keep : list of str, optional
-        Names to keep wherever they are, along with the names most like them.
+        Names to keep wherever they are, along with the names most like them. A dataset keeps
+        these sources of the built-in catalogue however faint they are.
 
     Returns
     -------
@@ -59,25 +64,33 @@ def read_catalog(
         Point sources with all parameters frozen; YAML models as they were written. Each has a
         power law: the catalogue's, with the index held between 1 and 4, or else index 2.
     """
-    if isinstance(path, Table):
+    keep = [keep] if isinstance(keep, str) else list(keep)
+    if path is None:
+        where, table = "the built-in catalogue", builtin_table()
+    elif isinstance(path, Table):
         where, table = "the table of sources", source_table(path, "the table of sources")
     else:
-        where, file = str(path), Path(path).expanduser()
+        where, file = str(path), expand(path)
         if _is_yaml(file):
             return _read_models(file)
         table = read_source_table(file)
     positions = SkyCoord(table["ra"], table["dec"], unit="deg")
+    named = {source.name for name in keep if (source := known_source(name))}
     if near is not None:
         wanted = positions.match_to_catalog_sky(near.icrs.reshape(-1))[1] <= u.Quantity(radius)
-        for name in keep:
+        for name in [*keep, *named]:
             wanted |= np.isin(table["name"], closest_names(name, table["name"].tolist()))
-        log.info(f"{where}: kept {wanted.sum()} of {len(table)} sources, near the pointings")
+        if path is not None:
+            log.info(f"{where}: kept {wanted.sum()} of {len(table)} sources, near the pointings")
         table, positions = table[wanted], positions[wanted]
     table = table[_first_of_each_name(table["name"].tolist(), positions, where)]
     if len(table) > LIMITS["source models"]:
         where += " (choose a part of the sky with near=)"
     check_limit("source models", len(table), where)
     models = Models()
+    if path is None:
+        models = BuiltinModels()
+        models.optional = frozenset(table["name"].tolist()) - named
     # Models(list) would at once build a dense covariance matrix: 0.5 GB for 1600 sources.
     models.extend(
         _point_source(str(name), ra, dec, _power_law(index, amplitude))
@@ -120,7 +133,8 @@ def find_source(
     ----------
     models : `~gammapy.modeling.models.Models`
     source : str or `~astropy.coordinates.SkyCoord`
-        A name; or a position, which may be a text as for `point_source`.
+        A name, or an alias that the built-in catalogue knows; or a position, which may be a text as
+        for `point_source`.
     radius : `~astropy.units.Quantity`, optional
         The nearest source must be this close to the position. Default is 0.5 deg.
 
@@ -134,6 +148,10 @@ def find_source(
         try:
             return named[match_name(source, named)]
         except ValueError as unknown:
+            if known := known_source(source):
+                same = [model for name, model in named.items() if known_source(name) == known]
+                if len(same) == 1:
+                    return same[0]
             try:
                 source = _one_position(source)
             except ValueError:
@@ -195,16 +213,17 @@ def _first_of_each_name(names: Sequence[str], positions: SkyCoord, where: str) -
 def _is_yaml(path: Path) -> bool:
     if is_fits(path):
         return False
-    named = bool({".yaml", ".yml"} & {suffix.lower() for suffix in path.suffixes[-2:]})
-    return named or bool(re.search(r"^components:", read_text(path), re.MULTILINE))
+    if {".yaml", ".yml"} & {suffix.lower() for suffix in path.suffixes[-2:]}:
+        return True
+    text = read_text(path, line_limit="lines of a catalogue")
+    return bool(re.search(r"^components:", text, re.MULTILINE))
 
 
 def _read_models(path: Path) -> Models:
-    data = read_yaml(path)
+    data = read_yaml(path, items="source models")
     components = data.get("components") if isinstance(data, dict) else None
     if not components or not isinstance(components, list):
         raise ValueError(f"{path}: not a file of Gammapy models, it has no list of 'components'")
-    check_limit("source models", len(components), path)
     try:
         return Models.from_dict(data, path=path.parent)
     except (KeyError, TypeError, ValueError, AttributeError, NameError, OSError) as error:
