@@ -14,7 +14,7 @@ from astropy.table import Table, vstack
 from numpy.typing import ArrayLike
 
 from ..instrument.attitude import Attitude
-from ..instrument.detectors import N_DETECTORS
+from ..instrument.detectors import N_DETECTORS, PULSE_SHAPE_DETECTORS
 from .energy import EDGE_TOLERANCE, matching_edges
 from .limits import check_limit
 from .times import DAY
@@ -59,7 +59,7 @@ class Observation:
     livetime : ndarray (N, D)
         In seconds.
     detectors : ndarray of int (D,)
-        Detector numbers; 0-18 are single events.
+        Detector numbers; 0-18 are single events, and 200-218 those with a pulse-shape trigger.
     energy_edges : ndarray (C + 1,)
         In keV.
     tracer : ndarray (N, D), optional
@@ -173,7 +173,23 @@ class Observation:
         if indices.size < 2 or (np.diff(indices) <= 0).any():
             given = ", ".join(f"{edge:g}" for edge in wanted)
             raise ValueError(f"band edges must be two or more rising energies, not {given} keV")
+        self._check_one_kind_of_events(indices)
         return indices
+
+    def _check_one_kind_of_events(self, indices: np.ndarray) -> None:
+        """Refuse a band of singles here and pulse-shape events there: no detector has it all."""
+        if not (pulse_shape := np.isin(self.detectors, PULSE_SHAPE_DETECTORS)).any():
+            return
+        used = self.valid.any(axis=0)
+        kinds = used[pulse_shape].any(axis=0), used[self.detectors < N_DETECTORS].any(axis=0)
+        changes = 1 + np.flatnonzero(np.diff(kinds[0]) & np.diff(kinds[1]))
+        for low, high in itertools.pairwise(indices):
+            if (inside := changes[(changes > low) & (changes < high)]).size:
+                start, change, stop = self.energy_edges[[low, inside[0], high]]
+                raise ValueError(
+                    f"{self.label}: the kind of events changes at {change:g} keV, inside the "
+                    f"band {start:g}-{stop:g} keV; split it there, or read the events 'singles'"
+                )
 
     def rebin(self, edges: ArrayLike) -> Observation:
         """Sum the channels into bands with these ``edges`` (keV), which must be channel edges.
@@ -207,10 +223,13 @@ class Observation:
     def noise_warning(self, energy_min: float, energy_max: float) -> str | None:
         """The warning that is due if this band (keV) is analysed, else None. It is not logged."""
         low, high = _NOISY_RANGE
+        start, stop = max(low, energy_min), min(high, energy_max)
+        shaped = self.valid[:, np.isin(self.detectors, PULSE_SHAPE_DETECTORS)].any(axis=(0, 1))
+        edges = self.energy_edges
+        noisy = (edges[1:] > start + EDGE_TOLERANCE) & (edges[:-1] < stop - EDGE_TOLERANCE)
         singles = self.valid[:, self.detectors < N_DETECTORS].any()
-        if not (
-            singles and energy_max > low + EDGE_TOLERANCE and energy_min < high - EDGE_TOLERANCE
-        ):
+        clean = noisy.any() and shaped[noisy].all()
+        if clean or not singles or stop - start <= EDGE_TOLERANCE:
             return None
         return (
             f"{energy_min:g}-{energy_max:g} keV: single events hold electronic noise at "

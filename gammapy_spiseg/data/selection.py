@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,13 +19,14 @@ from ..instrument.orbit import LAST_KNOWN_REVOLUTION, revolution_at
 from .observation import Observation
 from .times import MJDREF, to_ijd
 
-__all__ = ["check_selection", "select"]
+__all__ = ["check_selection", "cuts_by_id", "parse_numbers", "select"]
 
 Numbers = int | str | Iterable[int | str]
 
 # The background doubles over a solar cycle, so "high" is judged against this many revolutions
 # on each side. It is a choice: a month in all, longer than a solar storm and far below the cycle.
 _NEARBY_REVOLUTIONS = 5
+_WINDOW = re.compile(r"(?<![\d.])(\d{10,12})(?!\d)")
 
 
 def select(
@@ -67,7 +68,7 @@ def select(
         If no pointing is left; the message says which cuts took them.
     """
     if detectors is not None:
-        observation = _with_detectors(observation, _numbers(detectors, "detectors"))
+        observation = _with_detectors(observation, parse_numbers(detectors, "detectors"))
     table = observation.pointings
     cuts = {"no usable counts": ~np.asarray(observation.valid.any(axis=(1, 2)))}
     if time_min is not None:
@@ -75,7 +76,7 @@ def select(
     if time_max is not None:
         cuts["after time_max"] = observation.ijd > _ijd(time_max, "time_max")
     if revolutions is not None:
-        wanted = _numbers(revolutions, "revolutions")
+        wanted = parse_numbers(revolutions, "revolutions")
         cuts["in another revolution"] = ~np.isin(table["revolution"], wanted)
     if include is not None:
         observation, listed = _listed(observation, include, "include")
@@ -106,13 +107,35 @@ def check_selection(**selection: Any) -> None:
         if option in ("time_min", "time_max"):
             _ijd(value, option)
         elif option in ("revolutions", "detectors"):
-            _numbers(value, option)
+            parse_numbers(value, option)
         elif option == "region":
             _sky_region(value)
         elif option == "orbit_margins":
             _margins(value)
         elif option == "max_background":
             _multiple(value)
+
+
+def cuts_by_id(windows: Sequence[str], selection: Mapping[str, Any]) -> dict[str, str]:
+    """The science windows that `select` would drop whatever their files hold, with the reason."""
+    given = {option: value for option, value in selection.items() if value is not None}
+    ids, revolution = np.array(windows, dtype=str), np.array([int(w[:4]) for w in windows])
+    cuts = {}
+    # A revolution to spare on each side, for the ephemeris.
+    if "time_min" in given:
+        cuts["before time_min"] = revolution + 2 < revolution_at(
+            _ijd(given["time_min"], "time_min")
+        )
+    if "time_max" in given:
+        cuts["after time_max"] = revolution - 1 > revolution_at(_ijd(given["time_max"], "time_max"))
+    if "revolutions" in given:
+        wanted = parse_numbers(given["revolutions"], "revolutions")
+        cuts["in another revolution"] = ~np.isin(revolution, wanted)
+    if "include" in given:
+        cuts["not included"] = ~_among(ids, _words(given["include"]))
+    if "exclude" in given:
+        cuts["excluded"] = _among(ids, _words(given["exclude"]))
+    return {windows[row]: cut for cut in reversed(cuts) for row in np.flatnonzero(cuts[cut])}
 
 
 def _apply(observation: Observation, cuts: dict[str, np.ndarray]) -> Observation:
@@ -145,7 +168,8 @@ def _as_text(given: Numbers) -> str:
     return " ".join(map(str, items))
 
 
-def _numbers(given: Numbers, option: str) -> list[int]:
+def parse_numbers(given: Numbers, option: str) -> list[int]:
+    """The numbers in a list, or in a text such as "43-45, 102"."""
     numbers: list[int] = []
     text = re.sub(r"\s*-\s*", "-", _as_text(given))
     for word in text.replace(",", " ").split():
@@ -176,14 +200,12 @@ def _with_detectors(observation: Observation, wanted: list[int]) -> Observation:
 def _listed(
     observation: Observation, given: Numbers, option: str
 ) -> tuple[Observation, np.ndarray]:
-    """Which pointings are in a list. An id without a part's suffix stands for all its parts."""
-    wanted = {_pointing_id(word): word for word in re.findall(r"[^\s,;\"']+", _as_text(given))}
-    ids = np.asarray(observation.pointings["id"])
-    windows = np.char.partition(ids, ".")[:, 0]
-    listed = np.isin(ids, list(wanted)) | np.isin(windows, list(wanted))
-    dropped = observation.dropped["id"].tolist()
-    known = {*ids.tolist(), *windows.tolist(), *dropped, *(each[:8] for each in dropped)}
-    if unknown := [word for key, word in wanted.items() if key not in known]:
+    """Which pointings are in a list, and a note on the ids in it that are not known."""
+    words, ids = _words(given), np.asarray(observation.pointings["id"])
+    listed = _among(ids, words)
+    every = [*ids.tolist(), *observation.dropped["id"].tolist()]
+    known = {part for each in every for part in (each, each[:8], each.partition(".")[0])}
+    if unknown := [word for word in words if _pointing_id(word) not in known]:
         observation = observation.noted(
             f"{option}: {len(unknown)} id(s), such as {unknown[0]!r}, are not among the pointings, "
             f"whose ids are like {str(ids[0])!r}"
@@ -191,9 +213,27 @@ def _listed(
     return observation, listed
 
 
+def _words(given: Numbers) -> list[str]:
+    return list(dict.fromkeys(re.findall(r"[^\s,;\"']+", _as_text(given))))
+
+
+def _among(ids: np.ndarray, words: Sequence[str]) -> np.ndarray:
+    """Which ids the words name. A pointing stands for all its parts or science windows."""
+    pointings = {_pointing_id(word) for word in words}
+    windows = {match[1].zfill(12) for word in words if (match := _WINDOW.search(word))}
+    whole = {_pointing_id(word) for word in words if not _WINDOW.search(word)}
+
+    def named(each: str) -> bool:
+        if len(each) == 12 and each.isdigit():
+            return each in windows or each[:8] in whole
+        return each in pointings or each.partition(".")[0] in pointings
+
+    return np.array([named(each) for each in ids.tolist()], dtype=bool)
+
+
 def _pointing_id(word: str) -> str:
     """Our id for a pointing, a science window, or a line of OSA's list of science windows."""
-    if window := re.search(r"(?<![\d.])(\d{10,12})(?!\d)", word):
+    if window := _WINDOW.search(word):
         return window[1].zfill(12)[:8]
     # YAML and spreadsheets drop the leading zeros.
     return word.zfill(8) if word.isdigit() else word.removesuffix(".000000")
@@ -268,7 +308,7 @@ def _in_orbit_margins(
         )
     if table["revolution"].max() > LAST_KNOWN_REVOLUTION:
         observation = observation.noted(
-            f"orbit phases after revolution {LAST_KNOWN_REVOLUTION} (February 2020) are "
+            f"orbit phases after revolution {LAST_KNOWN_REVOLUTION} (May 2024) are "
             "extrapolated; check the cut against the background"
         )
     phase = phase.clip(0, 1)
