@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from .io.calibration.read import read_response
     from .io.catalog.read import find_source, point_source, read_catalog
     from .io.lightcurves import read_lightcurve
+    from .io.remote.examples import fetch_examples
+    from .io.spectra.read import read_spectrum
+    from .workflow.fetch import fetch_data
     from .workflow.run import run_analysis
     from .workflow.survey.driver import run_survey
 
@@ -32,12 +35,15 @@ _HOMES = {
     "demo_dataset": ".datasets.demo",
     "demo_fluxes": ".datasets.demo",
     "dither_pointings": ".datasets.simulate",
+    "fetch_data": ".workflow.fetch",
+    "fetch_examples": ".io.remote.examples",
     "find_blocks": ".external.blocks",
     "find_source": ".io.catalog.read",
     "point_source": ".io.catalog.read",
     "read_catalog": ".io.catalog.read",
     "read_lightcurve": ".io.lightcurves",
     "read_response": ".io.calibration.read",
+    "read_spectrum": ".io.spectra.read",
     "run_analysis": ".workflow.run",
     "run_survey": ".workflow.survey.driver",
     "simulate_dataset": ".datasets.simulate",
@@ -55,12 +61,15 @@ __all__ = [
     "demo_dataset",
     "demo_fluxes",
     "dither_pointings",
+    "fetch_data",
+    "fetch_examples",
     "find_blocks",
     "find_source",
     "point_source",
     "read_catalog",
     "read_lightcurve",
     "read_response",
+    "read_spectrum",
     "run_analysis",
     "run_survey",
     "simulate_dataset",

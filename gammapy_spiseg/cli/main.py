@@ -11,6 +11,7 @@ from .._version import __version__
 from ..workflow.messages import one_line, printable, show_notes
 from ..workflow.run import SavedInPart
 from .blocks import blocks
+from .fetch import examples, fetch
 from .run import demo, run
 from .survey import survey
 
@@ -65,7 +66,7 @@ def _failure(message: str, status: int) -> click.ClickException:
 @click.group(
     "spiseg",
     cls=_Group,
-    commands=[demo, run, blocks, survey],
+    commands=[demo, fetch, run, blocks, survey, examples],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="spiseg")

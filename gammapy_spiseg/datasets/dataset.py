@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +13,7 @@ from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy.time import Time
 from gammapy.data import GTI
@@ -27,28 +29,34 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..core.counts.model import CountsModel
+from ..data.arrays import observation_from_arrays
 from ..data.bin_rules import BinRule, parse_time_bins
 from ..data.energy import to_kev
 from ..data.names import match_name
 from ..data.observation import Observation
 from ..data.selection import select
-from ..data.times import to_time
+from ..data.times import Times, to_time
 from ..instrument import Response
 from ..io.calibration import read_response
-from ..io.osa import read_osa
+from ..io.catalog.builtin import BuiltinModels
+from ..io.observations import read_observation
 from ..io.selection import read_selection
 from . import plots
 from .background import SPIBackground, background_notes, bind
 from .bands import Band, nearest_edges
 from .evaluator import Column, Evaluator
 from .exposures import Exposures
+from .faint_sources import faint_note, without_faint_sources
 from .field_model import FITTED, PROFILED, FieldModel, GivenModels, sky_models
 from .maps import make_geom, make_gti, to_array
 from .stock_fit.cache import FitCache
 from .stock_fit.likelihood import FieldLikelihood
+from .stock_fit.variability import FieldVariability
 from .storage import file_name, is_dataset_file, read_dataset, write_dataset
 
 __all__ = ["SPIDataset"]
+
+log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
 
@@ -58,16 +66,17 @@ _STAT_TYPE = "spi-cstat"
 class SPIDataset(Dataset):
     """SPI's counts in each exposure, detector and channel, with a response and a background.
 
-    Make one with `read`. In Gammapy's own fits, some of the `models` are fitted: see `roles`.
-    The fluxes of all other sources and of the background are free in each channel and each of
-    their `time_bins`, and are profiled out.
+    Make one with `read` or `from_arrays`. In Gammapy's own fits, some of the `models` are fitted:
+    see `roles`. The fluxes of all other sources and of the background are free in each channel and
+    each of their `time_bins`, and are profiled out.
 
     Parameters
     ----------
     observation : ``Observation``
         The counts and pointings.
     response : path-like or ``Response``, optional
-        An OSA calibration tree or PySPI's file. Default is the built-in shadow model.
+        As for `read_response`; or ``"official"``, which downloads the official response for these
+        dates into a cache, once. Default is the built-in response.
     models : `~gammapy.modeling.models.Models`, optional
         Sky models, each with a spatial model.
     neighbours : `~gammapy.modeling.models.Models`, optional
@@ -95,9 +104,10 @@ class SPIDataset(Dataset):
     ) -> None:
         if not isinstance(observation, Observation):
             raise TypeError("SPIDataset takes an Observation; to open a file, use SPIDataset.read")
-        self._exposures = Exposures(Evaluator(observation, read_response(response)))
+        self._exposures = Exposures(Evaluator(observation, _response(response, observation.ijd)))
         self.response.check(observation.ijd, observation.detectors)
         self._field, self._fit = FieldModel((make_name(name),)), FitCache()
+        self._too_faint: list[str] = []
         self.stat_type = _STAT_TYPE
         self.meta_table = Table({"TELESCOP": ["INTEGRAL"], "INSTRUME": ["SPI"]})
         self.models, self.neighbours = models, neighbours
@@ -115,33 +125,48 @@ class SPIDataset(Dataset):
         response: Response | PathLike | None = None,
         background: SPIBackground | None = None,
         name: str | None = None,
+        events: str = "auto",
         **selection: Any,
     ) -> SPIDataset:
-        """Read an OSA observation group, or a file that `write` made.
+        """Read science windows, an OSA observation group, or a file that `write` made.
 
         Parameters
         ----------
         path : path-like, or a list of them
-            A group file, its folder, a folder of loose members, or a written dataset. Several
-            are joined in time order.
+            A folder from `fetch_data`, a folder of raw science windows, a group file, its folder,
+            a folder of loose members, or a written dataset. Several are joined in time order.
         channel_edges : `~astropy.units.Quantity`, optional
-            The channels' edges, for OSA files that lack them. Plain numbers are keV.
+            The channels' edges, for science windows and for OSA files that lack them. Plain
+            numbers are keV. Science windows otherwise get the ``energy_edges``, or 150 channels
+            over 20-700 keV.
         energy_edges : `~astropy.units.Quantity`, optional
             Sum the channels into these bands.
         response, background, name : optional
             As for the class. They replace those stored in a written dataset.
+        events : {"auto", "singles", "multiples"}, optional
+            For science windows. The default takes single events, but in channels within
+            700-2200 keV only those with a pulse-shape trigger, which electronic noise lacks.
+            ``"singles"`` takes all at any energy. ``"multiples"`` adds pairs and triples to the
+            default, and needs the official response.
         **selection
             As for `select`.
         """
         selection = read_selection(selection)
         given = [path] if isinstance(path, str | os.PathLike) else list(path)
         paths = [make_path(each) for each in given]
+        bands = None if energy_edges is None else to_kev(energy_edges)
         if not (written := [each for each in paths if is_dataset_file(each)]):
             # The cuts come first: the response need only hold for what is left.
-            data = read_osa(paths, channel_edges=channel_edges)
-            data = data if energy_edges is None else data.rebin(to_kev(energy_edges))
+            data = read_observation(paths, channel_edges, bands, events, selection)
+            data = data if bands is None else data.rebin(bands)
             data = select(data, **selection) if selection else data
             return cls(data, response=response, background=background, name=name)
+        others = []
+        if (groups := [each for each in paths if each not in written]) or events != "auto":
+            others = [read_observation(groups, channel_edges, bands, events, selection)]
+        if _is_official(response):
+            stored = [read_dataset(each, read_response())[0].observation for each in written]
+            response = _response(response, np.concatenate([d.ijd for d in [*stored, *others]]))
         response = None if response is None else read_response(response)
         parts = []
         for exposures, field in (read_dataset(each, response) for each in written):
@@ -149,8 +174,7 @@ class SPIDataset(Dataset):
             parts[-1]._exposures, parts[-1]._field = exposures, field
             # A background that is given must fit the data as they are after the cuts.
             parts[-1].background = None if background else field.background
-        if groups := [each for each in paths if each not in written]:
-            data = read_osa(groups, channel_edges=channel_edges)
+        for data in others:
             parts.append(cls(data, response=parts[0].response, background=parts[0].background))
         dataset = parts[0] if len(parts) == 1 else cls.join(parts)
         dataset = dataset if energy_edges is None else dataset.resample_energy(energy_edges)
@@ -161,6 +185,56 @@ class SPIDataset(Dataset):
         dataset.background = background or dataset.background
         return dataset
 
+    @classmethod
+    def from_arrays(
+        cls,
+        counts: ArrayLike,
+        livetime: u.Quantity | ArrayLike,
+        *,
+        time_start: Times,
+        time_stop: Times,
+        x_axis: SkyCoord,
+        z_axis: SkyCoord,
+        energy_edges: u.Quantity | ArrayLike,
+        frame: str = "spi",
+        detectors: ArrayLike | None = None,
+        tracer: ArrayLike | None = None,
+        response: Response | PathLike | None = None,
+        background: SPIBackground | None = None,
+        name: str | None = None,
+    ) -> SPIDataset:
+        """Make a dataset of N exposures, D detectors and C channels from your own arrays.
+
+        The exposures are put in time order; the id of each is its row in the arrays.
+
+        Parameters
+        ----------
+        counts : array, shape (N, D, C) or (N, D)
+            Counts, not rates. Those that are masked, NaN or negative are ignored.
+        livetime : `~astropy.units.Quantity`, shape (N, D) or (N,)
+            Plain numbers are seconds. Zero marks a dead detector.
+        time_start, time_stop : `~astropy.time.Time`, shape (N,)
+            Or ISO dates (UTC), or MJD (TT).
+        x_axis, z_axis : `~astropy.coordinates.SkyCoord`, shape (N,)
+            The optical axis, and the axis on the Sun's side, which fixes the roll.
+        energy_edges : `~astropy.units.Quantity`, shape (C + 1,)
+            Plain numbers are keV.
+        frame : {"spi", "spacecraft"}, optional
+            Whose axes these are: SPI's (``RA_SPIX``), the default, or the spacecraft's
+            (``RA_SCX``), which are 8 arcmin away.
+        detectors : array of int, shape (D,), optional
+            OSA's detector numbers, rising. Default is 0 to 18.
+        tracer : array, shape (N, D) or (N,), optional
+            A rate that the background follows, such as GEDSAT.
+        response, background, name : optional
+            As for the class.
+        """
+        times, axes = (time_start, time_stop), (x_axis, z_axis)
+        data = observation_from_arrays(
+            counts, livetime, times, axes, frame, energy_edges, detectors, tracer
+        )
+        return cls(data, response=response, background=background, name=name)
+
     def write(self, filename: PathLike, overwrite: bool = False, checksum: bool = False) -> None:
         """Write a FITS file with all but the `models`, which Gammapy keeps in YAML.
 
@@ -170,9 +244,9 @@ class SPIDataset(Dataset):
         overwrite : bool, optional
             Replace an existing file. Default is False.
         checksum : bool, optional
-            Add checksums to the headers. Default is False.
+            Checksums are always written; Gammapy passes this argument.
         """
-        write_dataset(self._exposures, self._field, make_path(filename), overwrite, checksum)
+        write_dataset(self._exposures, self._field, make_path(filename), overwrite)
 
     def to_dict(self) -> dict[str, str]:
         """The entry that `~gammapy.datasets.Datasets.write` puts in its YAML file."""
@@ -215,7 +289,10 @@ class SPIDataset(Dataset):
     @property
     def notes(self) -> list[str]:
         """What was dropped or assumed on the way, a sentence each."""
-        return [*self.observation.notes, *background_notes(self.background, self.observation)]
+        notes = [*self.observation.notes, *background_notes(self.background, self.observation)]
+        names = {source.name for source in self.sources}
+        faint = [name for name in self._too_faint if name not in names]
+        return [*notes, faint_note(faint)] if faint and names else notes
 
     @property
     def background(self) -> SPIBackground:
@@ -228,13 +305,26 @@ class SPIDataset(Dataset):
 
     @property
     def models(self) -> DatasetModels:
-        """The sky models that apply to this dataset, or None."""
+        """The sky models that apply to this dataset, or None.
+
+        Of the built-in catalogue, it takes only the sources that matter to these data; `notes`
+        names the others in view.
+        """
         return self._field.models
 
     @models.setter
     def models(self, models: GivenModels) -> None:
+        models = self._worth_fitting(models)
         self._field = replace(self._field, models=sky_models(models, self._field.names))
         self._fit = self._fit.restarted(self._field)
+
+    def _worth_fitting(self, models: GivenModels) -> GivenModels:
+        if not isinstance(models, BuiltinModels):
+            return models
+        kept, self._too_faint = without_faint_sources(models, self._exposures.whole())
+        if self._too_faint:
+            log.info(faint_note(self._too_faint))
+        return kept
 
     @property
     def roles(self) -> Mapping[str, str]:
@@ -271,7 +361,7 @@ class SPIDataset(Dataset):
 
     @neighbours.setter
     def neighbours(self, models: GivenModels) -> None:
-        self._field = replace(self._field, neighbours=sky_models(models))
+        self._field = replace(self._field, neighbours=sky_models(self._worth_fitting(models)))
 
     @property
     def time_bins(self) -> Mapping[str, str | Time]:
@@ -288,6 +378,22 @@ class SPIDataset(Dataset):
     @time_bins.setter
     def time_bins(self, bins: Mapping[str, BinRule] | None) -> None:
         self._field = replace(self._field, time_bins=parse_time_bins(bins, self.observation))
+
+    @property
+    def variability(self) -> FieldVariability | None:
+        """How the profiled sources vary inside their `time_bins`; by default they do not.
+
+        Assign a `FieldResult`. Fits then allow for the variability that its posterior found in
+        each source, with no need of `time_bins`.
+        """
+        return self._field.variability
+
+    @variability.setter
+    def variability(self, field: object) -> None:
+        found = getattr(field, "_variability", field)
+        if not isinstance(found, FieldVariability | None):
+            raise ValueError("variability must be a FieldResult, or None")
+        self._field = replace(self._field, variability=found)
 
     @property
     def sources(self) -> list[SkyModel]:
@@ -579,6 +685,18 @@ class SPIDataset(Dataset):
         if not likelihood.fitted:
             raise ValueError(f"dataset {self.name!r}: no source is fitted; free one's parameters")
         return plots.plot_residuals_spectral(likelihood, ax, **kwargs)
+
+
+def _is_official(response: Response | PathLike | None) -> bool:
+    return isinstance(response, str) and response == "official" and not os.path.exists(response)
+
+
+def _response(response: Response | PathLike | None, ijd: np.ndarray) -> Response:
+    if not _is_official(response):
+        return read_response(response)
+    from ..io.remote.calibration import fetch_response
+
+    return read_response(fetch_response(ijd))
 
 
 class ProfiledCashStatistic(FitStatistic):

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from astropy import units as u
 from astropy.coordinates import SkyCoord
-from astropy.table import Table
-from gammapy.modeling.models import Models
+from gammapy.modeling.models import Models, SkyModel
 from regions import CircleSkyRegion
 
 from ..data.bin_rules import BACKGROUND
@@ -18,10 +19,18 @@ from ..data.selection import check_selection
 from ..datasets import SPIBackground, SPIDataset
 from ..estimators import FieldResult, LightCurveSegmentationEstimator
 from ..estimators.results.sources import never_in_view
+from ..io.archive.channels import channels_for
+from ..io.archive.read import is_archive_data
+from ..io.archive.store import FetchedFolder
 from ..io.catalog.read import find_source, point_source, read_catalog
 from ..io.files.text import read_text
+from .averages import check_averages, read_rule
 from .settings import Errors, Search, Selection, Settings
-from .values import DEFAULT, Rule, reader_columns
+from .values import DEFAULT, reader_columns
+
+log = logging.getLogger(__name__)
+
+_SAME_SOURCE = "0.1 deg"  # a 25th of SPI's resolution
 
 
 def analyse(settings: Settings, progress: bool | None = None) -> tuple[FieldResult, list[str]]:
@@ -34,7 +43,14 @@ def analyse(settings: Settings, progress: bool | None = None) -> tuple[FieldResu
         if name not in in_view:
             raise never_in_view(name)
     if not in_view:
-        raise ValueError(f"{settings.catalog}: no source is in view of {dataset.observation.label}")
+        label = dataset.observation.label
+        if isinstance(settings.catalog, Path):
+            raise ValueError(f"{settings.catalog}: no source is in view of {label}")
+        raise ValueError(
+            f"no source of the built-in catalogue is in view of {label} and bright enough for "
+            "it; name one (--source), add one (--add-source), or give a catalogue (--catalog)"
+        )
+    check_averages(settings, dataset)
     field = estimator.run_field(dataset)
     if settings.drop_source:
         note = f"left out of the fit on request: {', '.join(settings.drop_source)}"
@@ -51,7 +67,7 @@ def make_estimator(
     """The estimator, which refuses options that are out of range."""
     options = {key: getattr(settings, key) for key in (*Search.model_fields, *Errors.model_fields)}
     options["selection_optional"] = ["ul"] if options.pop("upper_limits") else None
-    options["binning"] = {name: _rule(rule) for name, rule in settings.binning.items()}
+    options["binning"] = {name: read_rule(rule) for name, rule in settings.binning.items()}
     options["memory"] = settings.memory or None
     options = {key: value for key, value in options.items() if value != {}}
     external: dict[str, Path] | list[Path] | Path | None = settings.external
@@ -65,15 +81,6 @@ def make_estimator(
         progress=progress,
         **options,
     )
-
-
-def _rule(rule: Rule) -> Rule | Table:
-    if not (isinstance(rule, Path) and rule.suffix.lower() == ".ecsv"):
-        return rule
-    try:
-        return Table.read(read_text(rule).splitlines(), format="ascii.ecsv")
-    except ValueError as error:
-        raise ValueError(f"{rule}: not an ECSV table of time intervals: {error}") from error
 
 
 def _external_options(settings: Settings) -> dict[str, object] | None:
@@ -110,7 +117,8 @@ def read_dataset(settings: Settings) -> SPIDataset:
     # A dataset that we wrote keeps its own response and background, unless others are asked for.
     dataset = SPIDataset.read(
         settings.observation,
-        channel_edges=settings.channel_edges,
+        channel_edges=_channel_edges(settings, settings.observation, settings.channel_edges),
+        events=settings.events,
         response=settings.response if "response" in settings.model_fields_set else None,
         background=_background(settings),
         **_selection(settings),
@@ -125,6 +133,15 @@ def read_dataset(settings: Settings) -> SPIDataset:
     return dataset
 
 
+def _channel_edges(
+    settings: Settings, paths: list[Path], given: list[float] | None
+) -> list[float] | None:
+    """Science windows can be binned in any channels, so theirs are made to hold the bands."""
+    if given is None and all(map(is_archive_data, paths)):
+        return channels_for(settings.energy).tolist()
+    return given
+
+
 def _ids(item: str | Path) -> list[str]:
     if isinstance(item, str):
         return [item]
@@ -136,15 +153,26 @@ def _background(settings: Settings) -> SPIBackground | None:
         return None
     pattern: str | SPIDataset = settings.background_pattern
     if settings.empty_field:
-        pattern = SPIDataset.read(settings.empty_field, channel_edges=settings.empty_field_edges)
+        edges = _channel_edges(settings, settings.empty_field, settings.empty_field_edges)
+        raw = any(map(is_archive_data, settings.empty_field))
+        pattern = SPIDataset.read(
+            settings.empty_field,
+            channel_edges=edges,
+            events=settings.events if raw else "auto",
+            response=settings.response if raw and settings.events == "multiples" else None,
+        )
     return SPIBackground(pattern=pattern, level=settings.background_level)
 
 
 def _models(settings: Settings, dataset: SPIDataset) -> Models:
     models = Models()
-    if settings.catalog is not None:
-        axes = SkyCoord(dataset.pointings["ra_x"], dataset.pointings["dec_x"], unit="deg")
+    axes = SkyCoord(dataset.pointings["ra_x"], dataset.pointings["dec_x"], unit="deg")
+    if isinstance(settings.catalog, Path):
         models = read_catalog(settings.catalog, near=axes, keep=_mentioned(settings))
+    elif settings.catalog or not settings.add_source or _from_archive(settings):
+        models = _builtin_models(settings, axes)
+    else:
+        log.info("Fitting only the added sources; --catalog builtin adds the known ones.")
     for name, position in settings.add_source.items():
         if name_key(name) in map(name_key, models.names):
             raise ValueError(f"there is already a source named {name!r}; add it by another name")
@@ -152,10 +180,48 @@ def _models(settings: Settings, dataset: SPIDataset) -> Models:
     return models
 
 
+def _from_archive(settings: Settings) -> bool:
+    return any(map(is_archive_data, settings.observation))
+
+
+def _builtin_models(settings: Settings, axes: SkyCoord) -> Models:
+    """The known sources, with those that the user named or fetched, and less those added anew."""
+    models = read_catalog(near=axes, keep=_mentioned(settings))
+    added = [point_source(name, position) for name, position in settings.add_source.items()]
+    for source in added:
+        for twin in (_near(models, source.name), _near(models, source.position)):
+            if twin is not None and twin.name in models.names:
+                log.info(f"{source.name} takes the place of {twin.name} of the built-in catalogue.")
+                models.remove(twin)
+    wanted = [_near(models, name, "0.5 deg") for name in _mentioned(settings)]
+    for path in filter(FetchedFolder.is_at, settings.observation):
+        for name, ra, dec in FetchedFolder.open(path).targets:
+            position = SkyCoord(ra, dec, unit="deg")
+            wanted.append(_near([*added, *models], position))
+            if wanted[-1] is None and name and _near([*added, *models], name) is None:
+                models.append(point_source(name, position))
+    models.optional -= {model.name for model in wanted if model is not None}
+    return models
+
+
+def _near(
+    models: Iterable[SkyModel], source: str | SkyCoord, radius: str = _SAME_SOURCE
+) -> SkyModel | None:
+    """As `find_source`, but quietly, and None if there is none."""
+    if isinstance(source, SkyCoord):
+        near = [model for model in models if model.position.separation(source) < u.Quantity(radius)]
+        return min(near, key=lambda model: model.position.separation(source), default=None)
+    try:
+        return find_source(models, source, radius=radius)
+    except ValueError:
+        return None
+
+
 def _mentioned(settings: Settings) -> list[str]:
     """The names in any setting: a message about one must not call it unknown if it is far away."""
     names = [*settings.source, *settings.drop_source, settings.around or DEFAULT]
     for option in (settings.binning, settings.penalty, settings.min_length, settings.change_points):
         names += option
+    names += [*settings.average, *settings.fold]
     names += settings.external if isinstance(settings.external, dict) else []
     return [name for name in names if name not in (DEFAULT, BACKGROUND)]

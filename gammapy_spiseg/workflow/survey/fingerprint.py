@@ -12,7 +12,7 @@ from ..._version import __version__
 from ...datasets.storage import is_dataset_file
 from ...io.calibration.read import SUBFOLDERS
 from ...io.files.yamlfile import read_yaml
-from ...io.osa.read import osa_files
+from ...io.observations import observation_files
 from ..output import file_digest
 from .config import Task
 
@@ -53,7 +53,7 @@ def _files(key: str, *paths: Path) -> list[Path]:
     if key in ("observation", "empty_field"):
         own = [path for path in paths if is_dataset_file(path)]
         groups = [path for path in paths if path not in own]
-        return own + (osa_files(groups) if groups else [])
+        return own + observation_files(groups)
     (path,) = paths
     if key == "response":
         folders = [path / name for name in SUBFOLDERS] if path.is_dir() else [path.parent]
