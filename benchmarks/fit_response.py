@@ -141,7 +141,7 @@ def scattered(data):
         return dict(zip(traced.SCATTERED, values.reshape(-1, 3), strict=True))
 
     def residuals(values):
-        ours = traced.redistribution(true, edges, table(values))
+        ours = checks.redistribution(true, edges, table(values))
         folded = (spectra @ ours) / (spectra @ theirs) - 1
         rows = np.cumsum((ours - theirs)[:, ::-1], axis=1)
         # The last term sends to zero the shares whose events fall below the first channel.

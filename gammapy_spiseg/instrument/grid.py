@@ -53,6 +53,24 @@ class Grid:
         values = weights * shares[inside, None]
         return sparse.csr_array((values.ravel(), nodes.ravel(), pointer), (n_rows, self.size))
 
+    def spline(
+        self, directions: np.ndarray, rows: np.ndarray, shares: np.ndarray, n_rows: int
+    ) -> sparse.csr_array:
+        """As `interpolation`, with quadratic B-splines, for a table that is zero at its edges.
+
+        They blur by half a step everywhere, and have no kinks to spoil the fit of a position.
+        """
+        pixel = (to_offsets(directions) - self.start) / self.step
+        nearest = np.rint(pixel)
+        inside = (shares != 0) & np.all((nearest > 0) & (nearest + 1 < self.shape), axis=1)
+        x, width = (pixel - nearest)[inside].T, self.shape[1]
+        along_y, along_z = np.stack([(0.5 - x) ** 2 / 2, 0.75 - x**2, (0.5 + x) ** 2 / 2], axis=-1)
+        values = (along_y * shares[inside, None])[:, :, None] * along_z[:, None]
+        around = np.add.outer([-width, 0, width], [-1, 0, 1]).ravel()
+        nodes = (nearest[inside] @ [width, 1]).astype(int)[:, None] + around
+        pointer = 9 * np.searchsorted(rows[inside], np.arange(n_rows + 1))
+        return sparse.csr_array((values.ravel(), nodes.ravel(), pointer), (n_rows, self.size))
+
 
 def to_offsets(directions: np.ndarray) -> np.ndarray:
     """Degrees along Y and Z, (n, 2), of unit vectors (n, 3)."""

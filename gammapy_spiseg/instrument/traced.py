@@ -15,31 +15,35 @@ from numpy.typing import ArrayLike
 from .detectors import N_DETECTORS, check_singles, response_detectors
 from .grid import Grid, interpolate, to_directions
 from .materials import ALUMINIUM, log_log, scattered_below
-from .response import Rays, Response, checked_edges, full_absorption, true_energy_edges
+from .response import Rays, Response, checked_edges, full_absorption
 from .tracing import SIGNED, Geometry, trace
 
 __all__ = ["TracedResponse"]
 
+Shares = dict[float, tuple[float, float, float]]
+
 # fmt: off
 # keV: cm2 in the photopeak of one fully lit detector on axis, from the SPI team's response.
 PHOTOPEAK_AREA: dict[float, float] = {
-    18: 0.49, 20: 1.29, 22.5: 2.67, 25.4: 4.87, 28.6: 6.50, 32.3: 8.10, 41: 10.07, 52: 11.50,
-    59: 12.33, 66: 12.55, 84: 12.91, 107: 13.28, 150: 12.91, 175: 12.56, 220: 11.54, 280: 10.08,
-    400: 8.04, 570: 6.70, 820: 5.27, 1200: 4.13, 2000: 2.86, 3000: 2.07, 5000: 1.33, 8000: 0.70,
+    18: 0.50, 20: 1.31, 22.5: 2.69, 25.4: 4.91, 28.6: 6.55, 32.3: 8.15, 41: 10.13, 52: 11.57,
+    59: 12.40, 66: 12.62, 84: 12.98, 107: 13.35, 150: 12.99, 175: 12.64, 220: 11.61, 280: 10.14,
+    400: 8.09, 570: 6.74, 820: 5.30, 1200: 4.16, 2000: 2.88, 3000: 2.08, 5000: 1.34, 8000: 0.71,
 }
 # keV: events outside the photopeak for each one in it, from the matrix of spimodfit 3.2. They are
 # photons that were hardly deflected on their way, those that were Compton scattered into a
 # detector, and those that were Compton scattered out of one.
-SCATTERED: dict[float, tuple[float, float, float]] = {
+SCATTERED: Shares = {
     25: (0.0, 0.024, 0.0), 40: (0.048, 0.033, 0.0), 80: (0.046, 0.084, 0.070),
-    300: (0.039, 0.091, 0.050), 1400: (0.060, 0.109, 0.084),
+    300: (0.038, 0.091, 0.050), 1400: (0.059, 0.110, 0.083),
 }
 # fmt: on
 # keV: the energies at which shadows are traced. Each is one term of the response.
 NODES = np.array([20.0, 29.0, 40.0, 56.0, 90.0, 200.0, 600.0, 2500.0])
 MAX_ENERGY = 8000.0  # keV
+# Bins of true energy, 3 % wide, before the bands' edges cut them.
+_TRUE_EDGES = np.geomspace(17.0, MAX_ENERGY, 207)
 # A tenth of the width of a cell's shadow between nodes.
-_GRID = Grid(start=(-19.0, -19.0), step=(0.25, 0.25), shape=(153, 153))
+_GRID = Grid(start=(-19.25, -19.25), step=(0.25, 0.25), shape=(155, 155))
 _BATCH = 2000  # directions traced at once
 
 
@@ -101,10 +105,17 @@ class TracedResponse(Response):
     def matrix(self, energy_edges: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Each term's share of the area, times the redistribution; see `Response.matrix`."""
         edges = checked_edges(energy_edges, 18, MAX_ENERGY, "the built-in response")
-        true_edges = true_energy_edges(edges, MAX_ENERGY)
+        apart = np.abs(np.log(_TRUE_EDGES[:, None] / edges)).min(axis=1) > 1e-5
+        true_edges = np.union1d(edges, _TRUE_EDGES[apart & (edges[0] < _TRUE_EDGES)])
         energy = np.sqrt(true_edges[1:] * true_edges[:-1])
-        areas = log_log(PHOTOPEAK_AREA, energy) * node_weights(energy)
-        return true_edges, areas[:, :, None] * redistribution(true_edges, edges)
+        # Scattering goes by the uncut bins, so that no band's counts depend on the others' edges.
+        rough = np.sqrt(_TRUE_EDGES[1:] * _TRUE_EDGES[:-1])[
+            np.searchsorted(_TRUE_EDGES[1:-1], energy)
+        ]
+        inside = photopeak_areas(energy)[..., None] * full_absorption(true_edges, edges)
+        scattered = scattering(rough, edges) * (energy[:, None] > edges[:-1])
+        forward = _shares(energy, SCATTERED)[0, :, None]
+        return true_edges, inside * (1 + forward) + photopeak_areas(rough)[..., None] * scattered
 
     def notes(self, energy_edges: ArrayLike, detectors: ArrayLike = ()) -> list[str]:
         """The limits of the model that bear on these bands (edges in keV)."""
@@ -135,22 +146,25 @@ def node_weights(energy: np.ndarray) -> np.ndarray:
     return np.array([np.interp(at, nodes, one) for one in np.eye(len(NODES))])
 
 
-def redistribution(
-    true_edges: np.ndarray,
-    edges: np.ndarray,
-    scattered: dict[float, tuple[float, float, float]] = SCATTERED,
-) -> np.ndarray:
-    """Events in each band for one in the photopeak, (n_true, n_band); edges in keV."""
-    energy = np.sqrt(true_edges[1:] * true_edges[:-1])[:, None]
-    forward, inwards, outwards = (
-        np.interp(np.log(energy), np.log(list(scattered)), shares)
-        for shares in zip(*scattered.values(), strict=True)
-    )
-    return (
-        (1 + forward) * full_absorption(true_edges, edges)
-        + inwards * np.diff(scattered_below(energy, edges))
-        - outwards * np.diff(scattered_below(energy, energy - edges))
-    )
+def photopeak_areas(energy: np.ndarray) -> np.ndarray:
+    """Each term's area in the photopeak, in cm2: (node, n_energy)."""
+    return log_log(PHOTOPEAK_AREA, energy) * node_weights(energy)
+
+
+def scattering(energy: np.ndarray, edges: np.ndarray, table: Shares = SCATTERED) -> np.ndarray:
+    """Compton-scattered events in each band for one in the photopeak, (n_energy, n_band)."""
+    _, inwards, outwards = _shares(energy, table)[..., None]
+    true = energy[:, None]
+    entering = np.diff(scattered_below(true, edges))
+    # A photon that leaves a detector deposits what it lost.
+    leaving = -np.diff(scattered_below(true, true - edges))
+    return inwards * entering + outwards * leaving
+
+
+def _shares(energy: np.ndarray, table: Shares) -> np.ndarray:
+    """A table like `SCATTERED` at these energies, (3, n_energy)."""
+    columns = zip(*table.values(), strict=True)
+    return np.array([np.interp(np.log(energy), np.log(list(table)), one) for one in columns])
 
 
 class _Table:
@@ -164,7 +178,7 @@ class _Table:
 
     def shadows(self, rays: Rays) -> np.ndarray:
         """The sum of the rays' shadows in each exposure, (exposure, 19, node)."""
-        matrix = _GRID.interpolation(rays.directions, rays.rows, rays.shares, len(rays.ijd))
+        matrix = _GRID.spline(rays.directions, rays.rows, rays.shares, len(rays.ijd))
         needed = np.unique(matrix.indices[self.missing[matrix.indices]])
         for start in range(0, len(needed), _BATCH):
             nodes = needed[start : start + _BATCH]

@@ -44,28 +44,28 @@ class Geometry(NamedTuple):
     benchmarks/fit_response.py sets them; docs/response.rst says from which data.
     """
 
-    distance: float = 173.96  # to the middle of the mask
+    distance: float = 173.91  # to the middle of the mask
     roll: float = -0.15  # deg, of the whole instrument against its stated attitude
-    face: float = 5.76  # a detector's effective width, flat to flat
+    face: float = 5.7  # a detector's effective width, flat to flat
     depth: float = 0.62  # the mean depth of counted events, over that of a first interaction
-    boss_radius: float = 1.75  # the fastening in the mask's central cell, as titanium
-    boss_column: float = 18.64
-    hub_radius: float = 3.3  # the plate around it, as carbon
-    hub_column: float = 2.16
-    rim_height: float = 9.0  # of the ring that holds the mask, above the mask
-    aperture: float = 38.8  # where the ring's lip begins, as aluminium
-    lip_width: float = 2.09
-    lip_column: float = 3.26
-    ring_width: float = 3.12  # the ring itself, as titanium
-    ring_column: float = 11.31
-    frame_column: float = 3.12  # the lighter frame outside it, as titanium
-    collimator_height: float = 99.5  # the shield's opening: a hexagon with its flats facing Z
-    collimator_width: float = 45.19
-    ibis_height: float = 289.0  # a wall on the side of +Z
-    ibis_edge: float = 56.76
-    wall_column: float = 0.4  # upright walls (honeycomb, capsules), as aluminium, per unit slope
-    gap_gain: float = 0.026  # the area gained by slanting rays that enter between the crystals
-    side_gain: float = 0.063  # the area of an outer crystal's free side, over that of its face
+    boss_radius: float = 1.69  # the fastening in the mask's central cell, as titanium
+    boss_column: float = 21.59
+    hub_radius: float = 3.24  # the plate around it, as carbon
+    hub_column: float = 2.41
+    rim_height: float = 8.9  # of the ring that holds the mask, above the mask
+    aperture: float = 38.77  # where the ring's lip begins, as aluminium
+    lip_width: float = 2.08
+    lip_column: float = 3.22
+    ring_width: float = 3.1  # the ring itself, as titanium
+    ring_column: float = 11.47
+    frame_column: float = 3.16  # the lighter frame outside it, as titanium
+    collimator_height: float = 99.6  # the shield's opening: a hexagon with its flats facing Z
+    collimator_width: float = 45.24
+    ibis_height: float = 290.2  # a wall on the side of +Z
+    ibis_edge: float = 57.01
+    wall_column: float = 0.41  # upright walls (honeycomb, capsules), as aluminium, per unit slope
+    gap_gain: float = 0.019  # the area gained by slanting rays that enter between the crystals
+    side_gain: float = 0.049  # the area of an outer crystal's free side, over that of its face
 
 
 def trace(geometry: Geometry, directions: np.ndarray, energy: np.ndarray) -> np.ndarray:

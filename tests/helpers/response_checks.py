@@ -12,7 +12,6 @@ from gammapy_spiseg.instrument import Attitude, traced
 from gammapy_spiseg.instrument.attitude import unit_vector
 from gammapy_spiseg.instrument.detectors import live_detectors
 from gammapy_spiseg.instrument.grid import to_directions, to_offsets
-from gammapy_spiseg.instrument.materials import log_log
 from gammapy_spiseg.instrument.response import full_absorption
 
 SINGLES = np.arange(19)
@@ -30,7 +29,7 @@ def band_weights(response, edges, index, photopeak=False):
     true, matrix = response.matrix(edges)
     if photopeak and response.name == "builtin":
         energy = np.sqrt(true[1:] * true[:-1])
-        area = log_log(traced.PHOTOPEAK_AREA, energy) * traced.node_weights(energy)
+        area = traced.photopeak_areas(energy)
         matrix = area[:, :, None] * full_absorption(true, edges)
     return np.diff(true ** (1 - index)) @ matrix / np.diff(edges ** (1 - index))
 
@@ -232,3 +231,10 @@ def spimodfit_matrix(data):
         row[: len(values)] = values
     true = np.append(rows["ENERG_LO"], rows["ENERG_HI"][-1]).astype(float)
     return true, true[::5], matrix
+
+
+def redistribution(true, edges, table=traced.SCATTERED):
+    """The built-in response's events in each band for one in the photopeak, like that matrix."""
+    energy = np.sqrt(true[1:] * true[:-1])
+    peak = 1 + traced._shares(energy, table)[0, :, None]
+    return peak * full_absorption(true, edges) + traced.scattering(energy, edges, table)

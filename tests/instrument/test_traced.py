@@ -66,7 +66,7 @@ def test_shadows_agree_with_sharp_rays(energy):
     directions = to_directions(np.array(offsets, dtype=float))
     fast = RESPONSE.shadows(directions, 1200, SINGLES) @ traced.node_weights(np.array(energy))
     plain = np.array([marched(direction, energy) for direction in directions])
-    # The traced rays are blurred by 0.45 cm, which shows where a cell just covers a detector.
+    # The traced rays are blurred by 0.5 cm, which shows where a cell just covers a detector.
     assert np.std(fast - plain) < 0.025
     assert_allclose(fast, plain, atol=0.11)
     assert fast.sum() == pytest.approx(plain.sum(), rel=0.015)
@@ -75,8 +75,15 @@ def test_shadows_agree_with_sharp_rays(energy):
 def test_interpolation_in_energy():
     energy = np.geomspace(20, 2500, 40)
     directions = to_directions(np.array([(0, 0), (3.5, 1), (13, -4.0), (-9, -12)]))
-    fast = RESPONSE.shadows(directions, 1200, SINGLES) @ traced.node_weights(energy)
+    fast = tracing.trace(Geometry(), directions, traced.NODES) @ traced.node_weights(energy)
     assert_allclose(fast, tracing.trace(Geometry(), directions, energy), atol=0.035)
+
+
+def test_shadows_have_no_kink_at_or_between_the_grids_nodes():
+    path = np.column_stack([np.linspace(1.7, 2.3, 601), np.full(601, 0.4)])
+    shadows = RESPONSE.shadows(to_directions(path), 1200, SINGLES)
+    # For each square degree. A kink would give hundreds, at steps of 0.001 deg.
+    assert np.abs(np.diff(shadows, 2, axis=0)).max() / 0.001**2 < 3
 
 
 def test_a_slanting_ray_gains_only_on_the_sides_that_face_it():
@@ -106,6 +113,7 @@ def test_bands_add_up_and_no_event_gains_energy(half_kev):
 
     edges = np.sort(half_kev) / 2
     assert rates(edges).sum() == pytest.approx(rates(edges[[0, -1]])[0], rel=5e-3)
+    assert rates(edges)[0] == pytest.approx(rates(edges[:2])[0], rel=1e-6)
 
 
 @given(st.floats(0, 180), st.floats(0, 360), st.floats(18, 7000))
@@ -203,7 +211,7 @@ def test_real_crab_spectrum(shared_data):
 def test_redistribution_against_spimodfits_matrix(shared_data, index):
     true, edges, theirs = checks.spimodfit_matrix(shared_data)
     spectrum = np.diff(true ** (1 - index)) * log_log(traced.PHOTOPEAK_AREA, true[1:])
-    ratio = spectrum @ traced.redistribution(true, edges) / (spectrum @ theirs)
+    ratio = spectrum @ checks.redistribution(true, edges) / (spectrum @ theirs)
     assert_allclose(ratio[edges[1:] < 700], 1, atol=0.01)
     assert_allclose(ratio, 1, atol=0.03)
 
