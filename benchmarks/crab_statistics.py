@@ -11,13 +11,14 @@ import astropy.units as u
 import numpy as np
 
 from gammapy_spiseg import SPIDataset, read_catalog
+from gammapy_spiseg.core.counts.fit import fit_counts
 from gammapy_spiseg.core.counts.search_and_refit import search_counts
 from gammapy_spiseg.core.inference.trial_sources import trial_sources
 from gammapy_spiseg.core.options import SearchOptions
 from gammapy_spiseg.instrument.attitude import unit_vector
 
 BAND = [50, 122.5] * u.keV
-CRAB = 0.078  # photons/cm2/s in that band
+CRAB = 0.083  # photons/cm2/s in that band
 POSITION = np.array([83.633, 22.014])
 
 
@@ -53,7 +54,12 @@ def flare_errors(model, source, first, length, rng):
     found = fit.solution.index[first + length // 2, source]
     rows = np.flatnonzero(fit.solution.index[:, source] == found)
     edges = max(abs(rows[0] - first), abs(rows[-1] + 1 - first - length))
-    return edges, (fit.flux[found] - 0.25 * CRAB) / fit.error[found], fit.starts[:, :-1].sum(axis=0)
+    # What the real counts already hold in that bin is no part of the flare.
+    before = fit_counts(
+        replace(fit.model, counts=model.counts), fit.starts, systematic=fit.response_errors
+    )
+    added_flux = fit.flux[found] - before.flux[found]
+    return edges, (added_flux - 0.25 * CRAB) / fit.error[found], fit.starts[:, :-1].sum(axis=0)
 
 
 def main(data="../shared/data"):

@@ -16,14 +16,16 @@ from ..instrument.detectors import ANNEALINGS_KNOWN_UNTIL, FAILURES, annealing_p
 __all__ = ["PatternTable", "SPIBackground"]
 
 _FITTED = {
-    "epoch": "fitted for each detector epoch",
+    "epoch": "fitted between failures and annealings",
     "revolution": "fitted for each revolution",
-    "annealing": "fitted between annealings",
+    "annealing": "fitted for each period between annealings",
 }
 _LEVELS = {None: "", "tracer": " following the tracer", "osa": " following OSA's model"}
 # Days. The dates of the failures are good to a few hours, so this near to one, the live times say
 # whether the detector had failed.
 _FAILURE_SLACK = 0.5
+# Exposures. A pattern of their own would absorb most of what fewer say about steady sources.
+_MIN_PERIOD = 10
 
 
 class PatternTable(NamedTuple):
@@ -43,8 +45,10 @@ class SPIBackground:
     Parameters
     ----------
     pattern : str, array-like or `SPIDataset`, optional
-        ``"epoch"`` (default), ``"revolution"`` or ``"annealing"`` fit one pattern for each set
-        of live detectors, each revolution, or each period between annealings. ``"osa"`` takes
+        ``"epoch"`` (default) fits a new pattern after each failure of a detector, and after each
+        annealing that has ten exposures on either side. ``"annealing"`` fits one after every
+        annealing, and ``"revolution"`` one for each revolution. A search for time bins also frees
+        a fitted pattern wherever the data show it to change. ``"osa"`` takes
         it from OSA's background model. An array gives the relative rates, with the shape
         (detector,) or (detector, channel) of the dataset. A dataset of empty fields gives them
         for each detector epoch and channel. A pattern that is not fitted counts as exact.
@@ -122,10 +126,12 @@ def background_notes(background: SPIBackground, observation: Observation) -> lis
     pattern = background.pattern
     if not isinstance(pattern, str):
         return ["the background pattern is taken as exact: its error is not in the flux errors"]
-    if pattern == "annealing" and observation.ijd.max() > ANNEALINGS_KNOWN_UNTIL:
+    # Annealings came about twice a year, so a shorter span of late data seldom holds one.
+    late = observation.ijd[observation.ijd > ANNEALINGS_KNOWN_UNTIL]
+    if late.size and (pattern == "annealing" or (pattern == "epoch" and np.ptp(late) > 90)):
         return [
-            "annealings after March 2020 are not known, so later data share one pattern; "
-            'fit it per "revolution" instead'
+            "annealings after March 2020 are not known, so later data share one pattern unless "
+            'the search finds it to change; fit it per "revolution" instead'
         ]
     return []
 
@@ -163,11 +169,25 @@ def pattern_groups(background: SPIBackground, observation: Observation) -> np.nd
     if not isinstance(background.pattern, str) or background.pattern not in _FITTED:
         return None
     period = {
-        "epoch": 0,
+        "epoch": _long_periods(observation),
         "revolution": observation.pointings["revolution"].data.astype(int),
         "annealing": annealing_period(observation.ijd),
     }[background.pattern]
     return np.unique(period * (len(FAILURES) + 1) + _epochs(observation), return_inverse=True)[1]
+
+
+def _long_periods(observation: Observation) -> np.ndarray:
+    """Periods between annealings, each short one joined to its neighbour in the same epoch."""
+    periods, epochs = annealing_period(observation.ijd), _epochs(observation)
+    for epoch in np.unique(epochs):
+        own = periods[epochs == epoch]
+        label = own[0]
+        for period in np.unique(own)[1:]:
+            if min(np.sum(own == label), np.sum(own >= period)) >= _MIN_PERIOD:
+                label = period
+            own[own == period] = label
+        periods[epochs == epoch] = own
+    return periods
 
 
 def default_change_points(background: SPIBackground, observation: Observation) -> np.ndarray:

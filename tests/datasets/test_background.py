@@ -32,6 +32,13 @@ def test_periods_of_a_fitted_pattern(pattern, expected):
     assert dataset.counts_model(25, 50).groups.tolist() == expected
 
 
+def test_the_default_pattern_is_freed_at_an_annealing_between_long_visits():
+    visits = [("2003-01-10", 10), ("2003-03-03", 10), ("2003-09-03", 3)]
+    pointings = vstack([dither_pointings(CENTRE, n, start=date) for date, n in visits])
+    groups = simulate_dataset([], pointings).counts_model(25, 50).groups
+    assert groups.tolist() == [0] * 10 + [1] * 13
+
+
 def test_near_a_failure_the_data_say_when_it_happened():
     data = simulate([], 8, start="2003-12-06T08:00").observation
     livetime = np.full(data.livetime.shape, 1000.0)

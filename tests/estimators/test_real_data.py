@@ -12,7 +12,7 @@ from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
 from gammapy_spiseg import SPIDataset, find_source, point_source, read_catalog
 
 BAND = [50, 122.5] * u.keV
-CRAB = 0.078
+CRAB = 0.0825  # photons/cm2/s in that band, from spimodfit's power law
 EMPTY_EDGES = [25, 35.12, 49.33, 69.29, 97.33, 136.71, 143.17, 194.97, 201.77, 284.09, 400]
 
 

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from ..linear.problem import Problem
 from ..linear.solver import UNDETERMINED, Solution, solve
 from ..options import FitOptions
+from .error_draws import draw_errors, draw_scores
+from .error_estimates import estimate_errors
 from .likelihood import Likelihood, Prediction
 from .model import CountsModel
 from .response_errors import (
+    Brightness,
     ResponseErrors,
-    estimate_errors,
     leverage,
     mean_off_axis,
-    repeats,
     sensitivity,
-    source_power,
     spill,
     sure_square,
 )
+from .whitening import Whitening
 
 __all__ = ["CountsFit", "CountsModel", "fit_counts"]
 
@@ -70,7 +70,7 @@ def fit_counts(
     start = likelihood.first_guess() if initial is None else initial.prediction
     if errors is not None:
         return CountsFit.maximise(likelihood, starts, start, errors, tolerance)
-    errors = ResponseErrors() if initial is None else initial.response_errors
+    errors = ResponseErrors.of_shape() if initial is None else initial.response_errors
     return CountsFit.maximise(likelihood, starts, start, errors, tolerance).with_own_errors(
         tolerance
     )
@@ -81,7 +81,7 @@ def given_errors(systematic: float | str | ResponseErrors) -> ResponseErrors | N
     if isinstance(systematic, ResponseErrors):
         return systematic
     checked = FitOptions(systematic=systematic).systematic
-    return None if checked == "auto" else ResponseErrors(float(checked))
+    return None if checked == "auto" else ResponseErrors.given(float(checked))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,17 +95,16 @@ class CountsFit:
     ----------
     solution : `~gammapy_spiseg.core.linear.solver.Solution`
         The last least-squares step.
-    sigma : `~numpy.ndarray`
-        The errors of the counts in that step, response errors included, (N, D).
+    posed, prediction : `~gammapy_spiseg.core.counts.likelihood.Prediction`
+        The model that gave that step its weights, and the one that it found.
     response_errors : `~gammapy_spiseg.core.counts.response_errors.ResponseErrors`
         Those that were given or measured.
     """
 
     likelihood: Likelihood
     solution: Solution
+    posed: Prediction
     prediction: Prediction
-    sigma: np.ndarray
-    variance_stat: np.ndarray
     response_errors: ResponseErrors
     converged: bool
 
@@ -120,20 +119,28 @@ class CountsFit:
     ) -> CountsFit:
         """Fit with the given response errors, from the prediction ``start``."""
         solution, start, best, converged = likelihood.maximise(starts, start, errors, tolerance)
-        sigma, variance = likelihood.sigma(start, errors), likelihood.variance(start)
-        return cls(likelihood, solution, best, sigma, variance, errors, converged)
+        return cls(likelihood, solution, start, best, errors, converged)
 
     def measure_errors(self) -> ResponseErrors:
         """The response errors that this fit's residuals show."""
         return estimate_errors(
-            self.model, self.solution, self.sigma, self.variance_stat, self.response_errors
+            self.model,
+            self.solution,
+            self._excess,
+            self.variance_stat,
+            self.model.background * self.posed.pattern,
+            self.start_for(ResponseErrors.of_shape()).bright,
+            self.response_errors,
         )
 
     def start_for(self, errors: ResponseErrors) -> Prediction:
         """This fit's prediction, as the start of one with other response errors."""
-        if self.response_errors.shape or not errors.shape:
+        own = self.response_errors
+        if own.shape and own.growth == errors.growth:
             return self.prediction
-        return replace(self.prediction, power=source_power(self.model.sources, self.solution))
+        sources = self.likelihood.sources(own)
+        bright = Brightness.of_fit(self.model, sources, self.solution, errors.growth)
+        return replace(self.prediction, bright=bright)
 
     def with_own_errors(self, tolerance: float = TOLERANCE) -> CountsFit:
         """Refit until the response errors are those that the residuals show."""
@@ -201,10 +208,30 @@ class CountsFit:
         unit = self.level[:, None] * self.model.background
         return np.divide(self.background, unit, out=ones, where=self.model.mask & (unit != 0))
 
+    @cached_property
+    def whitening(self) -> Whitening:
+        """The errors of the counts in the last step; it turns counts into the problem's units."""
+        return self.likelihood.whitening(self.posed, self.response_errors)
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """The errors that are each detector's own, statistical and of shape, (N, D)."""
+        return self.whitening.sigma
+
+    @cached_property
+    def variance_stat(self) -> np.ndarray:
+        """The statistical variance of the counts, (N, D)."""
+        return self.likelihood.variance(self.posed)
+
     @property
     def residuals(self) -> np.ndarray:
-        """Counts less the model, over ``sigma``, (N, D); zero where not ``used``."""
+        """Counts less the model, whitened, (N, D); zero where not ``used``."""
         return self.solution.residuals
+
+    @property
+    def _excess(self) -> np.ndarray:
+        """The same in counts."""
+        return self.whitening.undo(self.residuals)
 
     @property
     def chi2(self) -> float:
@@ -214,7 +241,7 @@ class CountsFit:
     @property
     def chi2_stat(self) -> float:
         """The same with statistical errors alone."""
-        return float(np.sum((self.residuals * self.sigma) ** 2 / self.variance_stat))
+        return float(np.sum(self._excess**2 / self.variance_stat))
 
     @property
     def dof(self) -> int:
@@ -245,9 +272,9 @@ class CountsFit:
     @property
     def error_sys(self) -> np.ndarray:
         """Each bin's error from the response; infinite where undetermined."""
-        own = self._scale_errors * self.solution.flux
-        variance = self.scatter_variance * repeats(self.n_exposures) + own**2
+        variance = (self._scale_errors * self.solution.flux) ** 2
         if self.systematic:
+            variance += np.maximum(self.scatter_variance, np.sum(self._flux_draws**2, axis=1))
             variance += self.systematic**2 * spill(self.solution, self.model.n_sources)
         return np.where(self.solution.determined, np.sqrt(variance), np.inf)
 
@@ -273,14 +300,24 @@ class CountsFit:
         noise = self.weight_noise[design.exposure] * solution.problem.information
         return 1 + 2 * solution.sum_by_bin(noise) / solution.information
 
+    def error_draws(self) -> np.ndarray:
+        """Draws of the counts' response errors, (N, D, M): see `.error_draws.draw_errors`."""
+        bright, errors = self.posed.bright, self.response_errors
+        return draw_errors(self.model, self.solution, bright, errors, self.whitening)
+
     @cached_property
-    def n_exposures(self) -> np.ndarray:
-        """The number of exposures that measure each bin."""
-        return np.bincount(self.solution.entry_bin, minlength=len(self.solution.flux))
+    def error_scores(self) -> np.ndarray:
+        """What those draws add to the normal equations, (B, M)."""
+        return draw_scores(self.solution, self.error_draws())
+
+    @cached_property
+    def _flux_draws(self) -> np.ndarray:
+        """What they add to the fluxes, (B, M)."""
+        return self.solution.covariance_times(self.error_scores)
 
     @cached_property
     def scatter_variance(self) -> np.ndarray:
-        """The part of ``solution.variance`` that is due to the response errors."""
+        """The part of ``solution.variance`` that is due to the response errors, taken as noise."""
         variance = self.solution.variance
         if not self.systematic:
             return np.zeros(len(variance))
@@ -292,20 +329,17 @@ class CountsFit:
 
         The covariance's derivative by their variance is exactly their share of it.
         """
-        problem = self.solution.problem
-        growth = np.sqrt(1 + _NUDGE * (1 - self.variance_stat / self.sigma**2))
-        nudged = Problem(problem.data, problem.design, growth, problem.mask)
-        return solve(nudged, self.solution.starts)
+        errors, factor = self.response_errors, np.sqrt(1 + _NUDGE)
+        larger = replace(errors, shape=factor * errors.shape, gain=factor * errors.gain)
+        return solve(self.likelihood.problem(self.posed, larger), self.solution.starts)
 
     @cached_property
     def _scale_errors(self) -> np.ndarray:
         """The fraction by which each bin's flux may be off, however long it is observed."""
         errors, k = self.response_errors, self.model.n_sources
         fractions = np.zeros(self.solution.starts.shape[1])
-        fractions[:k] = errors.shape
-        if errors.fade:
-            fade = (abs(errors.fade) + errors.fade_error) * mean_off_axis(self.model)
-            fractions[:k] = np.hypot(errors.shape, fade)
+        fade = np.hypot(errors.fade, errors.fade_error)
+        fractions[:k] = np.hypot(errors.scale, fade * mean_off_axis(self.model) if fade else 0.0)
         return fractions[self.solution.component]
 
     def mean_weights(self) -> np.ndarray:
@@ -347,7 +381,7 @@ class CountsFit:
         coherent = ((self._scale_errors * solution.flux) @ w) ** 2
         if self.systematic:
             scatter = _share(variance, np.sum(w * self._nudged.covariance_times(w), axis=0))
-            coherent += scatter * repeats(self._count_exposures(w))
+            coherent += np.maximum(scatter, np.sum((w.T @ self._flux_draws) ** 2, axis=1))
             ratio = sure_square(solution, self.model.n_sources) / solution.variance
             beside = ((solution.covariance != 0) @ np.abs(w) > 0) & (w == 0)
             spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
@@ -362,12 +396,6 @@ class CountsFit:
         )
         value, stat, sys = (float(r[0]) if np.ndim(weights) == 1 else r for r in results)
         return value, stat, sys
-
-    def _count_exposures(self, weights: np.ndarray) -> np.ndarray:
-        """For each column of ``weights``, the exposures of the component that has the most."""
-        totals = np.zeros((self.solution.starts.shape[1], weights.shape[1]))
-        np.add.at(totals, self.solution.component, self.n_exposures[:, None] * (weights != 0))
-        return totals.max(axis=0)
 
     @property
     def notes(self) -> list[str]:
@@ -384,12 +412,17 @@ class CountsFit:
                 "the fitted detector pattern, and a changing background can look like a varying "
                 "source; give a pattern to measure them."
             )
+        if n := self.model.n_drifts:
+            notes.append(
+                f"The background's detector pattern changes {n} time(s) within an epoch, and is "
+                "fitted anew after each."
+            )
         if errors.saturated:
             notes.append(
                 f"The response error is {errors.shape:.0%}, the most that is set automatically: "
                 "look for a missing source in the residual map, or for a wrong background."
             )
-        if errors.fade:
+        if abs(errors.fade) > 3 * errors.fade_error:
             notes.append(
                 f"Bright sources change by {errors.fade:+.2%} +- {errors.fade_error:.2%} "
                 "for each degree off axis, beyond what the response says. The light curves "

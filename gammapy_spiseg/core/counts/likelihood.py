@@ -12,7 +12,8 @@ from ..linear.problem import Problem
 from ..linear.solver import Solution, solve
 from .model import CountsModel
 from .pattern import PatternLayout
-from .response_errors import ResponseErrors, source_power, tilt
+from .response_errors import Brightness, ResponseErrors, tilt
+from .whitening import Whitening
 
 __all__ = ["Likelihood", "Prediction"]
 
@@ -36,8 +37,8 @@ class Prediction:
         All counts but level x background x pattern, (N, D).
     level, pattern : `~numpy.ndarray`
         Shapes (N,) and (N, D).
-    power : `~numpy.ndarray`
-        The sources' mean square counts in a detector, (N,), which scales the response errors.
+    bright : `~gammapy_spiseg.core.counts.response_errors.Brightness`
+        The sources' counts, which scale the response errors.
     loose : `~numpy.ndarray`
         Exposures whose pattern can be traded for sources, as in staring, (N,). It is then kept
         as first guessed, and its change is added as counts that do not follow the level:
@@ -49,7 +50,7 @@ class Prediction:
     other: np.ndarray
     level: np.ndarray
     pattern: np.ndarray
-    power: np.ndarray
+    bright: Brightness
     loose: np.ndarray
     fitted: bool = True
 
@@ -94,8 +95,8 @@ class Likelihood:
         total = self.model.counts.sum(axis=1)
         excess = (total - smooth.sum(axis=1)) / (smooth.sum(axis=1) + 100)
         other = np.where(self.model.background > 0, smooth * excess[:, None], self.model.counts)
-        n = len(total)
-        return Prediction(other, self._flat_level, pattern, np.zeros(n), np.zeros(n, bool), False)
+        dark, loose = Brightness.dark(*smooth.shape), np.zeros(len(total), bool)
+        return Prediction(other, self._flat_level, pattern, dark, loose, False)
 
     def sources(self, errors: ResponseErrors) -> Design:
         """The sources' design, allowing for the fade in ``errors``."""
@@ -115,8 +116,15 @@ class Likelihood:
         return np.maximum(self.npred(prediction), self._floor)
 
     def sigma(self, prediction: Prediction, errors: ResponseErrors) -> np.ndarray:
-        """Statistical and response errors of the counts together, (N, D)."""
-        return np.sqrt(self.variance(prediction) + errors.variance(prediction.power))
+        """The counts' errors that are each detector's own, statistical and of shape, (N, D)."""
+        return np.sqrt(self.variance(prediction) + errors.variance(prediction.bright.power))
+
+    def whitening(self, prediction: Prediction, errors: ResponseErrors) -> Whitening:
+        """All errors of the counts: `sigma`, and the gain errors that the detectors share."""
+        shared = prediction.bright.gain_errors(errors.gain)
+        return Whitening(
+            self.sigma(prediction, errors), self.used, shared[:, : None if errors.gain else 0]
+        )
 
     def _lever(self, prediction: Prediction) -> np.ndarray:
         """Counts per unit pattern, (N, D)."""
@@ -134,7 +142,12 @@ class Likelihood:
             parts.append(
                 Design.from_columns([(np.zeros(0, int), np.zeros((0, d)))] * padding, n, d)
             )
-        return Problem(self._net, Design.stack(parts), self.sigma(prediction, errors), self.used)
+        design = Design.stack(parts)
+        if not errors.gain:
+            return Problem(self._net, design, self.sigma(prediction, errors), self.used)
+        whiten = self.whitening(prediction, errors)
+        design = replace(design, values=whiten(design.values, design.exposure))
+        return Problem(whiten(self._net), design, np.ones((n, d)), self.used)
 
     def all_starts(self, starts: np.ndarray) -> np.ndarray:
         """Add the level's breaks and the pattern's bins to the sources' and the background's."""
@@ -147,14 +160,27 @@ class Likelihood:
         k, levels = self.model.n_sources, solution.levels
         sources = self.sources(errors)
         other = self.offset + sources.predict(levels[:, :k])
-        power = source_power(sources, solution) if errors.shape else start.power
+        bright = self._brightness(start, solution, errors) if errors.shape else start.bright
         if not self.layout.fitted:
-            return Prediction(other, levels[:, k], start.pattern, power, start.loose)
+            return Prediction(other, levels[:, k], start.pattern, bright, start.loose)
         loose = start.loose | self._loose(solution)
         change = self.layout.change(levels[:, k + 1 :])
         other += loose[:, None] * self._lever(start) * change
         pattern = start.pattern + ~loose[:, None] * change
-        return Prediction(other, levels[:, k], pattern, power, loose)
+        return Prediction(other, levels[:, k], pattern, bright, loose)
+
+    def _brightness(
+        self, start: Prediction, solution: Solution, errors: ResponseErrors
+    ) -> Brightness:
+        bright = Brightness.of_fit(self.model, self.sources(errors), solution, errors.growth)
+        if not (errors.gain and bright.source.size):
+            return bright
+        shared = bright.gain_errors(errors.gain)
+        rows = np.repeat(np.arange(len(shared)), shared.shape[1])
+        white = self.whitening(start, errors)(shared.reshape(len(rows), -1), rows)
+        return bright.with_tails(
+            start.bright, solution, white.reshape(shared.shape), self.model.n_sources
+        )
 
     def _loose(self, solution: Solution) -> np.ndarray:
         inflation = np.sqrt(solution.variance * solution.information)
@@ -196,28 +222,41 @@ class Likelihood:
         for n_steps in range(1, _MAX_STEPS + 1):
             solution = solve(self.problem(start, errors), starts)
             target = self.advance(start, solution, errors)
-            sigma = self.sigma(start, errors)
-            step = np.sum(((self.npred(target) - self.npred(start)) / sigma)[self.used] ** 2)
-            reweighted = np.abs(self.sigma(target, errors) / sigma - 1)[self.used].max(initial=0)
+            now, then = self.whitening(start, errors), self.whitening(target, errors)
+            step = np.sum(now(self.npred(target) - self.npred(start)) ** 2)
+            reweighted = np.abs(then.sigma / now.sigma - 1)[self.used].max(initial=0)
+            # A shared error weighs on one of an exposure's many directions, and matters less.
+            reweighted = max(
+                reweighted, np.abs(np.log((1 + then.excess) / (1 + now.excess))).max() / 10
+            )
             settled = step < tolerance and reweighted < 0.01 and (start.loose == target.loose).all()
             if linear or (settled and start.fitted) or n_steps == _MAX_STEPS:
                 break
             # The first step is never damped: its start may be a fit on other bins, and a mixture
             # with that is no model on these.
-            start = self._damped(start, target, step, errors) if n_steps > 1 else target
+            start = self._damped(start, target, step, errors, now) if n_steps > 1 else target
         # At the floor a weight can flicker for ever, with no effect that matters.
         return solution, start, target, linear or step < max(tolerance, 0.1)
 
     def _damped(
-        self, start: Prediction, target: Prediction, step: float, errors: ResponseErrors
+        self,
+        start: Prediction,
+        target: Prediction,
+        step: float,
+        errors: ResponseErrors,
+        whitening: Whitening,
     ) -> Prediction:
         """The best point on the way: at a few counts, full steps overshoot."""
-        extra = errors.variance(start.power)
-        before = self.deviance(self.npred(start), extra)
-        fraction = 1.0
+        extra = errors.variance(start.bright.power)
+
+        def cost(prediction: Prediction) -> float:
+            npred = self.npred(prediction)
+            return self.deviance(npred, extra) - whitening.forgiven(self.model.counts - npred)
+
+        before, fraction = cost(start), 1.0
         while fraction > 1e-3:
             trial = start.towards(target, fraction)
-            gain = before - self.deviance(self.npred(trial), extra)
+            gain = before - cost(trial)
             # Along the way the deviance first falls by 2 x step, and is close to a parabola.
             curvature = (2 * step * fraction - gain) / fraction**2
             # The parabola is lowest at step / curvature; overshooting that by a quarter is fine.

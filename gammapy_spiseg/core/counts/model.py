@@ -35,6 +35,8 @@ class CountsModel:
     off_axis : `~numpy.ndarray` or None
         Each source's angle from the pointing axis in degrees, (N, K). With it, automatic
         systematics tell a response that fades wrongly off axis from real variability.
+    n_drifts : int
+        How many of the ``groups`` were added because the data showed the pattern to change.
     """
 
     counts: np.ndarray
@@ -44,6 +46,7 @@ class CountsModel:
     groups: np.ndarray | None = None
     offset: np.ndarray | None = None
     off_axis: np.ndarray | None = None
+    n_drifts: int = 0
 
     def __post_init__(self) -> None:
         mask = np.asarray(self.mask, dtype=bool)

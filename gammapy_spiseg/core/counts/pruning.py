@@ -1,7 +1,7 @@
 """Take out the steps that the response's errors could have caused.
 
-The search treats those errors as noise, which averages down in long bins. They do not: two
-visits with different offsets can differ by a few per cent, however long they last.
+The search treats those errors as Gaussian noise that is new in each exposure and band. They are
+not: they return with the offset, have heavy tails, and are alike in all bands.
 """
 
 from __future__ import annotations
@@ -9,21 +9,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..linear.edits import edit_chi2
 from ..linear.solver import solve
 from .fit import CountsFit
-from .response_errors import repeats, spill
+from .response_errors import TAIL_CHANCES, TAIL_VARIANCES, spill
 
 __all__ = ["prune_steps"]
 
-# The error of a bin's flux against the source's other bins, in units of the shape error. An
-# error that is random over the 19 detectors gives a third at one offset, and less in a dither.
-_GAIN_ERROR = 0.25
 # What is left of a fade after the straight line has been allowed for, in degrees of it.
 _FADE_ERROR = 1.0
-# Response errors have long tails: at the worst offsets their variance is this many times the mean.
-_WORST_CASE = 5.0
+# The share of the shape error by which a source's spill differs between two bins.
+_SPILL_CHANGE = 0.25
 
 
 def prune_steps(
@@ -45,8 +43,7 @@ def prune_steps(
     starts = starts.copy()
     suspect = np.zeros(len(penalty), bool)
     while (starts & ~kept).any():
-        alone, paired = np.sum([_step_chi2(fit, starts) for fit in fits], axis=0)
-        plain, coherent = _worth(alone, paired, starts, kept)
+        plain, coherent = _worth(*_step_chi2(fits, starts), starts, kept)
         weak = starts & ~kept & (coherent < penalty)
         # A source is pruned only if coherent errors take one of its steps below the penalty, or
         # halve a weak one's chi2. Else this rougher cost would overrule the search's exact one.
@@ -77,34 +74,70 @@ def _worth(
     return worth
 
 
-def _step_chi2(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
-    """Each step's chi2, shape (2, 2, N, K).
+def _step_chi2(fits: Sequence[CountsFit], starts: np.ndarray) -> np.ndarray:
+    """Each step's chi2 in all bands, shape (2, 2, N, K).
 
     The first axis is the step alone, and together with its source's next one. The second is
     without, and with, coherent errors.
     """
-    k = starts.shape[1]
+    component, exposure = np.nonzero(starts.T)
+    by_band = np.array([_band_steps(fit, starts)[:, exposure, component] for fit in fits])
+    plain, pair, size, error = by_band.transpose(1, 0, 2)
+    plain, pair = plain.sum(axis=0), pair.sum(axis=0)
+    coherent = np.minimum(_shared_chi2(size, error), plain)
+    both = plain + np.roll(plain, -1)
+    left = (coherent + np.roll(coherent, -1)) / np.where(both > 0, both, 1.0)
+    result = np.zeros((2, 2, *starts.shape))
+    result[:, :, exposure, component] = [[plain, coherent], [pair, left * pair]]
+    return result
+
+
+def _shared_chi2(size: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """-2 ln of the chance of steps against that of none, for an error that all bands share.
+
+    The steps' ``size`` and the rms of that ``error`` are in statistical sigma, (band, step).
+    """
+    variance = TAIL_VARIANCES[:, None]
+    spread = 1 + variance * np.sum(error**2, axis=0)
+    chi2 = np.sum(size**2, axis=0) - variance * np.sum(size * error, axis=0) ** 2 / spread
+    density = TAIL_CHANCES[:, None] / np.sqrt(spread)
+    return -2 * logsumexp(-chi2 / 2, axis=0, b=density / density.sum(axis=0))
+
+
+def _band_steps(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
+    """One band's steps, (4, N, K): chi2 alone and with the next, and `_shared_chi2`'s input."""
+    k, errors = starts.shape[1], fit.response_errors
     solution = solve(fit.solution.problem, np.hstack([starts, fit.solution.starts[:, k:]]))
     bins, old_bins = solution.entry_bin, fit.solution.entry_bin
-    # The response errors' share of a merged bin's variance is the mean of its parts'.
-    share = (fit.scatter_variance / fit.solution.variance)[old_bins] * solution.problem.information
-    scatter = solution.variance * np.bincount(bins, share) / solution.information
-    extra = scatter * (_WORST_CASE * repeats(np.bincount(bins)) - 1)
-    gain = np.hypot(_GAIN_ERROR * fit.systematic, _FADE_ERROR * fit.response_errors.fade)
-    extra += gain**2 * (solution.flux**2 + spill(solution, k))
-
     later = np.setdiff1d(np.arange(solution.offsets[k]), solution.offsets)
     where = solution.first[later], solution.component[later]
-    plain = np.abs(edit_chi2(solution)[where])
+
+    def both(values: np.ndarray) -> np.ndarray:
+        return values[later] + values[later - 1]
+
     size = solution.flux[later] - solution.flux[later - 1]
-    total = size**2 + plain * (extra[later] + extra[later - 1])
-    coherent = plain * size**2 / np.where(total > 0, total, 1.0)
-    result = np.zeros((2, 2, *starts.shape))
-    for i, (chi2, added) in enumerate([(plain, 0.0), (coherent, extra)]):
-        result[0, i][where] = chi2
-        result[1, i][where] = _pair_chi2(
-            np.sign(size) * chi2**0.5, later, solution.variance + added
-        )
+    plain = np.abs(edit_chi2(solution)[where])
+    formal = np.divide(size**2, plain, out=both(solution.variance), where=size**2 * plain > 0)
+    # The response errors' share of a merged bin's variance is the mean of its parts'.
+    share = (fit.scatter_variance / fit.solution.variance)[old_bins] * solution.problem.information
+    share = np.bincount(bins, share, len(solution.flux)) / solution.information
+    noise = formal * np.minimum(both(share * solution.variance) / both(solution.variance), 0.999)
+
+    merged = np.zeros(len(fit.solution.flux), int)
+    merged[old_bins] = bins
+    scores = np.zeros((len(solution.flux), fit.error_scores.shape[1]))
+    np.add.at(scores, merged, fit.error_scores)
+    draws = solution.covariance_times(scores)
+    coherent = np.maximum(np.sum((draws[later] - draws[later - 1]) ** 2, axis=1), noise)
+    coherent += (_FADE_ERROR * errors.fade) ** 2 * both(solution.flux**2)
+    coherent += np.hypot(_SPILL_CHANGE * errors.shape, _FADE_ERROR * errors.fade) ** 2 * both(
+        spill(solution, k)
+    )
+
+    result = np.zeros((4, *starts.shape))
+    pair = _pair_chi2(np.sign(size) * plain**0.5, later, solution.variance)
+    stat = np.sqrt(formal - noise)
+    result[:, where[0], where[1]] = plain, pair, size / stat, np.sqrt(coherent) / stat
     return result
 
 

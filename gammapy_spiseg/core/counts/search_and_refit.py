@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from ..._interrupts import Interruption
 from ..linear.problem import Problem
@@ -16,6 +17,7 @@ from ..time_bins import TimeBins
 from .fit import CountsFit, given_errors
 from .likelihood import Likelihood, Prediction
 from .model import CountsModel
+from .pattern_drift import find_drifts, freed_at
 from .pruning import prune_steps
 from .response_errors import ResponseErrors
 
@@ -26,6 +28,8 @@ _FIRST_SEARCH, *_QUICK_SEARCHES = (0.0, 0.7), (0.7, 0.85), (0.85, 0.93), (0.93, 
 # The relative change of the errors, rms over all data, that calls for another search: it moves
 # the chi2 of a step by 10 %. In a single exposure it takes five times as much.
 _CHANGE = 0.05
+# Exposures by which a step that imitates a drift of the pattern may miss it.
+_NEAR_DRIFT = 3
 
 
 def search_counts(
@@ -42,7 +46,8 @@ def search_counts(
 
     The search runs on smooth first weights. While a fit on its bins changes the weights, the
     pattern or the response errors, quick searches follow. Steps that response errors could cause
-    are then taken out again.
+    are then taken out again. Where the residuals show that a fitted pattern has drifted, it is
+    freed and the search goes on; the fits' models then have more groups than those given.
 
     Parameters
     ----------
@@ -71,6 +76,17 @@ def search_counts(
     given = list(response_errors) if response_errors else given
     bands = _BandFits(models, fit_options.statistic, given)
     result = _alternate(bands, *_with_pattern(bands, options, constraints), progress)
+    # The paper's greedy search knows no drift. A second round finds what steps of sources hid.
+    for _ in range(2 if options.method == "joint" else 0):
+        if result.interrupted or not (drifts := find_drifts(bands.fits)).any():
+            break
+        with Interruption() as interruption:
+            freed = [freed_at(model, drifts) for model in models]
+            again = _BandFits(freed, fit_options.statistic, given)
+            result = _search_again(again, result, drifts, options, constraints)
+            bands, models = again, freed
+        if interruption:
+            result = replace(result, interrupted=True)
     if barred is not None:
         forced = np.asarray(False if constraints.forced is None else constraints.forced, bool)
         if (result.starts & barred & ~forced).any():
@@ -79,6 +95,20 @@ def search_counts(
             refit = _alternate(bands, *_with_pattern(bands, options, kept), None)
             result = replace(refit, interrupted=result.interrupted or refit.interrupted)
     return bands.fits, result
+
+
+def _search_again(
+    bands: _BandFits,
+    last: Segmentation,
+    drifts: np.ndarray,
+    options: SearchOptions,
+    constraints: Constraints,
+) -> Segmentation:
+    """A quick search from the ``last`` bins, less the steps that may have stood in for a drift."""
+    near = binary_dilation(drifts, iterations=_NEAR_DRIFT)[:, None]
+    fixed = np.asarray(False if constraints.fixed is None else constraints.fixed, bool)
+    known = replace(constraints, starts=last.starts & (fixed | ~near))
+    return _alternate(bands, *_with_pattern(bands, replace(options, effort=0), known), None)
 
 
 def _alternate(
@@ -186,7 +216,7 @@ class _BandFits:
                 "a search needs at least one band, all with the same exposures and sources"
             )
         self.given = given  # None for the errors that are to be measured
-        self.errors = [errors or ResponseErrors() for errors in self.given]
+        self.errors = [errors or ResponseErrors.of_shape() for errors in self.given]
         self.likelihoods = [Likelihood(model, statistic) for model in models]
         self.predictions = [likelihood.first_guess() for likelihood in self.likelihoods]
         self.fits: list[CountsFit] = []
@@ -227,7 +257,10 @@ class _BandFits:
 def _differs(fit: CountsFit, before: Prediction, errors: ResponseErrors) -> bool:
     """Whether the weights, the linearised background or the fade have moved since ``before``."""
     after = fit.prediction
-    reweighted = np.log(fit.sigma / fit.likelihood.sigma(before, errors))
+    old, new = fit.likelihood.whitening(before, errors), fit.whitening
+    # The shared errors lie along the bright sources, whose steps they weigh on in full.
+    shared = np.log((1 + new.excess) / (1 + old.excess)) / 2
+    reweighted = np.log(new.sigma / old.sigma) + shared[:, None]
     # The product of two changes is what the linearised background leaves out. Four sigma of it
     # count like errors that change by a factor of e.
     neglected = (after.level - before.level)[:, None] * (after.pattern - before.pattern)

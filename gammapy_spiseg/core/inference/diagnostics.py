@@ -22,6 +22,7 @@ __all__ = [
     "misfit_by_exposure",
     "misfit_by_source",
     "source_correlations",
+    "verdict",
 ]
 
 # The chance that a good fit has a part (an exposure, a bin, a source) that is called poor.
@@ -82,6 +83,17 @@ def is_poor_fit(chi2: float, dof: float) -> bool:
     """Whether the chi2 of a whole fit is too high for its fluxes to be trusted."""
     misfit = Misfit(np.asarray(chi2), np.asarray(dof), chdtrc(dof, chi2))
     return dof > 0 and bool(_is_poor(misfit, _FALSE_ALARM_OF_FIT))
+
+
+def verdict(chi2_stat: float, chi2: float, dof: float) -> str:
+    """A whole fit in words, from its chi2 before and after response errors are added.
+
+    Measured response errors bring the second near ``dof`` by construction, so it can condemn a
+    fit but not commend one.
+    """
+    if is_poor_fit(chi2, dof):
+        return "poor"
+    return "good only with response errors" if is_poor_fit(chi2_stat, dof) else "good"
 
 
 def misfit_by_exposure(fit: CountsFit) -> Misfit:

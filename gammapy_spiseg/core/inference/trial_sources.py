@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from ..counts.fit import CountsFit
-from ..counts.response_errors import repeats, sure_square
+from ..counts.response_errors import sure_square
 from ..linear.solver import Solution
 
 __all__ = ["Trials", "trial_sources"]
@@ -21,6 +21,12 @@ _BLOCK = 16
 # A trial is one of the fitted components if they leave it less than this share of its
 # information, and so raise its error over 100 times.
 _ABSORBED = 1e-4
+# A wrong length or angle leaks into some places of the sky more than random errors do. At the worst
+# of a map's many trials, it averages down over no more than this many exposures. Set from what
+# wrong mask distances, detector sizes and rotations leak into empty sky.
+_DISTINCT_OFFSETS = 10
+# Between these, a measured shape error turns from the response's into a missing source's.
+_PLAUSIBLE = (0.08, 0.14)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,24 +75,27 @@ def trial_sources(
     rows = np.flatnonzero(chosen & fit.informative)
     place = np.full(len(chosen), -1)
     place[rows] = np.arange(len(rows))
-    weight = (fit.used / fit.sigma)[rows]
+    shape = len(rows), fit.used.shape[1]
     residuals = fit.residuals[rows].ravel()
     response_share = (1 - fit.variance_stat / fit.sigma**2)[rows].ravel()
-    # A saturated estimate is the work of a missing source, which must stand out: so it is taken
-    # as noise, not as an error that repeats or that spills from the neighbours.
-    coherent = fit.systematic > 0 and not fit.response_errors.saturated
+    # Errors far above the usual ones are the work of a missing source, which must stand out: so
+    # they are taken as noise, not as errors that repeat or that spill from the neighbours.
+    coherent = np.interp(fit.systematic, _PLAUSIBLE, [1, 0]) if fit.response_errors.gain else 1.0
+    if fit.systematic:
+        draws = fit.error_draws()[rows].reshape(len(residuals), fit.error_scores.shape[1])
     blocks = _dense_blocks(fit.solution, rows)
 
     results = [np.zeros((3, 0))]
     columns = iter(columns)
-    size = max(1, _BATCH // max(weight.size, len(fit.solution.flux), 1))
+    size = max(1, _BATCH // max(residuals.size, len(fit.solution.flux), 1))
     while batch := list(islice(columns, size)):
-        trials = np.zeros((len(batch), *weight.shape))
-        n_seen = np.zeros(len(batch))
+        trials = np.zeros((len(batch), *shape))
+        repeats = np.ones(len(batch))
         for i, (seen, values) in enumerate(batch):
             keep = place[seen] >= 0
-            trials[i, place[seen][keep]], n_seen[i] = values[keep], keep.sum()
-        trials = (trials * weight).reshape(len(batch), weight.size)
+            trials[i, place[seen][keep]] = fit.whitening(values[keep], seen[keep])
+            repeats[i] = max(keep.sum() / _DISTINCT_OFFSETS, 1.0)
+        trials = trials.reshape(len(batch), residuals.size)
 
         shared = np.zeros((len(fit.solution.flux), len(batch)))
         for data, bins, matrix in blocks:
@@ -96,12 +105,13 @@ def trial_sources(
         left = alone - np.einsum("bt,bt->t", shared, taken)
         left = np.where(left > _ABSORBED * alone, left, np.nan)
         variance = (1 + 2 * fit.weight_noise[rows].sum() / max(len(rows), 1)) / left
-        if coherent:
+        if fit.systematic:
             share = (trials**2 @ response_share) / np.where(alone > 0, alone, 1.0)
-            variance *= 1 + share * (repeats(n_seen) - 1)
+            moved = np.sum((trials @ draws - taken.T @ fit.error_scores) ** 2, axis=1) / left**2
+            variance += coherent * (np.maximum(moved, repeats * share / left) - share / left)
             correlation2 = taken**2 / (taken**2 + np.outer(fit.solution.variance, left))
             bright = sure_square(fit.solution, fit.model.n_sources)
-            variance += fit.systematic**2 * (bright @ correlation2)
+            variance += coherent * fit.systematic**2 * (bright @ correlation2)
         score = trials @ residuals
         results.append(np.array([score / left, np.sqrt(variance), score**2 / left]))
     return Trials(*np.hstack(results))

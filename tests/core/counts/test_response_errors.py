@@ -2,9 +2,16 @@ import numpy as np
 import pytest
 from helpers.counts import Sky, drift, grid
 from numpy.testing import assert_allclose
+from scipy.linalg import sqrtm
 
 from gammapy_spiseg.core.counts.fit import fit_counts
-from gammapy_spiseg.core.counts.response_errors import MAX_SHAPE
+from gammapy_spiseg.core.counts.response_errors import (
+    FLOOR_SHAPE,
+    MAX_SHAPE,
+    USUAL_SHAPE,
+    ResponseErrors,
+)
+from gammapy_spiseg.core.counts.whitening import Whitening
 
 SKY = Sky(grid(100), [(0, 0), (3, 1)])
 
@@ -13,18 +20,91 @@ def auto(model, starts=None):
     return fit_counts(model, SKY.starts(None, 1) if starts is None else starts, systematic="auto")
 
 
-def test_an_exact_response_has_no_systematic_error():
+def test_an_exact_response_gets_little_more_than_the_floor():
     rng = np.random.default_rng(0)
-    fits = [auto(SKY.observe(rng, [1, 0.1], groups=0)) for _ in range(40)]
-    assert sum(fit.error_sys.any() for fit in fits) <= 1
+    fits = [auto(SKY.observe(rng, [1, 0.1], groups=0)) for _ in range(8)]
+    assert all(FLOOR_SHAPE < fit.systematic < 0.02 for fit in fits)
+    assert np.median([fit.systematic for fit in fits]) < 0.012
+
+
+def test_sources_too_faint_to_measure_it_get_the_usual_error():
+    fit = auto(SKY.observe(np.random.default_rng(0), [0.02, 0], groups=0))
+    assert_allclose(fit.systematic, USUAL_SHAPE, rtol=0.15)
+    assert np.all(fit.error[:2] < 1.03 * fit.error_stat[:2])
+
+
+def test_the_error_has_no_cliff():
+    rng = np.random.default_rng(1)
+    counts, source = rng.poisson(SKY.expected([1, 0])), SKY.sources.predict(np.array([1.0, 0]))
+    wrong = np.sqrt(np.mean(source**2, axis=1))[:, None] * rng.normal(size=source.shape)
+    errors = [auto(SKY.model(counts + x * wrong)).error[0] for x in np.arange(0, 0.031, 0.003)]
+    assert errors[-1] > 2 * errors[0]
+    assert np.abs(np.diff(np.log(errors))).max() < 0.35
+
+
+def test_whitening_against_the_dense_inverse_square_root():
+    rng = np.random.default_rng(2)
+    sigma, used = rng.uniform(1, 3, (5, 7)), rng.random((5, 7)) > 0.2
+    shared, counts = 4 * rng.normal(size=(5, 3, 7)), used * rng.normal(size=(5, 7))
+    shared[0], shared[1, 1] = 0, shared[1, 0]
+    whitening = Whitening(sigma, used, shared)
+    for p, u in enumerate(shared * (used / sigma)[:, None]):
+        matrix = np.linalg.inv(sqrtm(np.eye(7) + u.T @ u)) * used[p] / sigma[p]
+        assert_allclose(whitening(counts)[p], matrix @ counts[p], atol=1e-10)
+        assert_allclose(whitening.transposed(counts)[p], counts[p] @ matrix, atol=1e-10)
+    assert_allclose(whitening.undo(whitening(counts)), counts, atol=1e-10)
+    plain = np.sum((counts / sigma) ** 2)
+    assert_allclose(whitening.forgiven(counts), plain - np.sum(whitening(counts) ** 2))
+
+
+def test_gain_errors_give_generalised_least_squares_and_grow_off_axis():
+    sky = Sky(grid(25, step=4), [(0, 0)])
+    model, errors = sky.observe(np.random.default_rng(3), [2]), ResponseErrors.of_shape(0.03)
+    fit = fit_counts(model, sky.starts(), systematic=errors, tolerance=1e-8)
+    design = np.dstack([sky.sources.to_dense(), model.background])
+    source = fit.flux[0] * design[..., 0] * (1 + (sky.off_axis / 12) ** 3)
+    normal, right = 0, 0
+    for p, s in enumerate(source):
+        covariance = np.diag(fit.npred[p] + 0.03**2 * np.mean(s**2))
+        covariance += errors.gain**2 * fit.posed.bright.tail[p, 0] * np.outer(s, s)
+        weighted = np.linalg.solve(covariance, design[p]).T
+        normal, right = normal + weighted @ design[p], right + weighted @ model.counts[p]
+    assert_allclose(fit.flux, np.linalg.solve(normal, right), rtol=1e-4)
+    assert_allclose(fit.solution.variance, np.diag(np.linalg.inv(normal)), rtol=0.01)
+
+
+def test_one_offset_far_out_in_the_tail_loses_its_weight():
+    flux = np.column_stack([np.where(np.arange(100) == 62, 3.3, 3.0), np.zeros(100)])
+    model = SKY.observe(np.random.default_rng(4), flux)
+    fit = fit_counts(model, SKY.starts(None, 1), systematic=ResponseErrors.of_shape())
+    tail = fit.posed.bright.tail[:, 0]
+    assert tail[62] > 9 and np.median(tail) < 0.8
+
+
+def test_errors_return_with_the_offset():
+    """A second round of a dither lowers the error no further, but is compared without it."""
+    errors = ResponseErrors(0.03, gain=0.02)
+
+    def error(pointings, weights):
+        sky = Sky(pointings, [(0, 0)])
+        fit = fit_counts(sky.model(sky.expected([3])), sky.starts(25), systematic=errors)
+        return np.linalg.norm(np.array(weights) @ fit._flux_draws[:2])
+
+    twice, moved = grid(50), np.vstack([grid(25), grid(25, centre=(1, 1))])
+    one = error(twice, [1, 0])
+    assert_allclose(error(twice, [0.5, 0.5]), one, rtol=1e-3)
+    assert error(twice, [1, -1]) < 1e-3 * one
+    assert error(moved, [1, -1]) > 0.5 * one
+    # While staring nothing averages down: the gain error alone is 2 % times the tails' core.
+    assert error(grid(50, step=0), [0.5, 0.5]) > max(2 * one, 3 * 0.015)
 
 
 def test_variability_that_the_bins_miss_is_not_taken_for_response_errors():
     rng = np.random.default_rng(1)
     flux = np.column_stack([drift(100, rng, 0.1, memory=2), np.zeros(100)])
     fit = auto(SKY.observe(rng, flux, groups=0))
-    assert fit.chi2 > 1.5 * fit.dof
-    assert not fit.error_sys.any()
+    assert fit.chi2_stat > 1.5 * fit.dof
+    assert fit.systematic < 0.015
 
 
 def test_a_few_wild_exposures_are_not_taken_for_response_errors():
@@ -40,7 +120,9 @@ def test_a_few_wild_exposures_are_not_taken_for_response_errors():
 def test_the_shape_error_is_measured(fraction):
     rng = np.random.default_rng(3)
     source = SKY.sources.predict(np.array([1.0, 0.0]))
-    wrong = fraction * np.sqrt(np.mean(source**2, axis=1))[:, None] * rng.normal(size=source.shape)
+    source *= fraction * (1 + (SKY.off_axis[:, :1] / 12) ** 3)
+    wrong = np.sqrt(np.mean(source**2, axis=1))[:, None] * rng.normal(size=source.shape)
+    wrong += 0.7 * source * rng.normal(size=(100, 1))
     fit = auto(SKY.model(rng.poisson(SKY.expected([1, 0]) + wrong)))
     assert_allclose(fit.systematic, min(fraction, MAX_SHAPE), rtol=0.15)
     assert fit.chi2_stat > 1.15 * fit.dof

@@ -37,7 +37,8 @@ def test_bins_are_found_with_two_patterns(statistic):
     assert fit.starts[70, 2]
     assert np.array_equal(result.starts, fit.starts)
     assert_allclose(result.cost, fit.chi2 + fit.starts.sum(axis=0) @ result.penalty)
-    assert_allclose(fit.flux[:4], fit_counts(model, fit.starts, statistic=statistic).flux[:4], 1e-3)
+    again = fit_counts(model, fit.starts, statistic=statistic, systematic=fit.response_errors)
+    assert_allclose(fit.flux[:4], again.flux[:4], 1e-3)
 
 
 def test_the_greedy_search_finds_the_same_flare():
@@ -221,7 +222,7 @@ class TestRealCrab:
         rng = np.random.default_rng(first)
         edges, pull, bins = crab_statistics.flare_errors(model, source, first, 20, rng)
         assert edges <= 2
-        assert abs(pull) < 3
+        assert abs(pull) < 1.5
         assert np.delete(bins, source).max() == 1
 
 

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from gammapy_spiseg.core.counts.fit import fit_counts
 from gammapy_spiseg.core.inference import diagnostics
+from gammapy_spiseg.core.inference.diagnostics import verdict
 
 SKY = Sky(grid(100), [(0, 0), (4, 1)])
 
@@ -71,3 +72,9 @@ def test_sources_half_a_degree_apart_are_confused_and_their_sum_is_right(length)
     total, error, _ = fit.combine(weights[:, 0] + weights[:, 2])
     assert abs(total - 0.5) < 3 * error
     assert error < 0.6 * fit.combine(weights[:, 0])[1]
+
+
+def test_the_verdict_goes_by_the_chi2_before_response_errors():
+    assert verdict(1010, 1000, 1000) == "good"
+    assert verdict(1500, 1000, 1000) == "good only with response errors"
+    assert verdict(3000, 1500, 1000) == "poor"

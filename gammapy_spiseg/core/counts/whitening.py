@@ -1,0 +1,81 @@
+"""Weights for counts whose errors are partly shared by the detectors of an exposure."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._jit.kernels import compiled
+
+__all__ = ["Whitening"]
+
+
+class Whitening:
+    """Makes errors independent, so that plain least squares are the generalised ones.
+
+    In units of ``sigma`` an exposure's covariance is 1 + U U^T, for the few columns U of the shared
+    errors. Its inverse square root only shrinks the directions that U spans: by 1 / sqrt(1 + e),
+    for the eigenvalues e of U^T U. It is symmetric, so a residual stays mostly its detector's own.
+
+    Parameters
+    ----------
+    sigma : `~numpy.ndarray`
+        The independent errors, (N, D).
+    used : `~numpy.ndarray`
+        False for data that are ignored, (N, D).
+    shared : `~numpy.ndarray`
+        The counts of one sigma of each shared error, (N, R, D).
+
+    Attributes
+    ----------
+    excess : `~numpy.ndarray`
+        The sum of the eigenvalues, (N,): the chi2 that the shared errors add.
+    """
+
+    def __init__(self, sigma: np.ndarray, used: np.ndarray, shared: np.ndarray) -> None:
+        self.sigma, self._weight = sigma, used / sigma
+        columns = shared * self._weight[:, None]
+        values, vectors = np.linalg.eigh(columns @ columns.transpose(0, 2, 1))
+        # Each of these axes has the length sqrt(e), which keeps the factors finite at e = 0.
+        self._axes = np.ascontiguousarray(vectors.transpose(0, 2, 1) @ columns)
+        root = np.sqrt(1 + np.maximum(values, 0.0))
+        self._shrink, self._grow = -1 / (root * (1 + root)), 1 / (1 + root)
+        self.excess = np.sum(root**2 - 1, axis=1)
+
+    def __call__(self, counts: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """Whiten ``counts``, (n, D), of the exposures ``rows``, (n,); by default, one of each."""
+        rows = np.arange(len(counts)) if rows is None else rows
+        values = self._weight[rows]
+        values *= counts
+        _stretch(values, rows, self._axes, self._shrink)
+        return values
+
+    def undo(self, values: np.ndarray) -> np.ndarray:
+        """The counts, (N, D), that whiten to ``values``."""
+        counts = values.copy()
+        _stretch(counts, np.arange(len(counts)), self._axes, self._grow)
+        return counts * self.sigma
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        """The weights of the counts, (N, D), that equal these weights of the whitened ones."""
+        weights = values.copy()
+        _stretch(weights, np.arange(len(weights)), self._axes, self._shrink)
+        return weights * self._weight
+
+    def forgiven(self, counts: np.ndarray) -> float:
+        """By how much the shared errors lower the chi2 of the residuals ``counts``, (N, D)."""
+        along = np.einsum("nrd,nd->nr", self._axes, counts * self._weight)
+        return float(np.sum((along * self._shrink / self._grow) ** 2))
+
+
+@compiled
+def _stretch(values: np.ndarray, rows: np.ndarray, axes: np.ndarray, factors: np.ndarray) -> None:
+    """In place, add to each row its projections on its exposure's axes, times their factors."""
+    for i in range(len(rows)):
+        p = rows[i]
+        for r in range(axes.shape[1]):
+            along = 0.0
+            for d in range(values.shape[1]):
+                along += values[i, d] * axes[p, r, d]
+            along *= factors[p, r]
+            for d in range(values.shape[1]):
+                values[i, d] += along * axes[p, r, d]
