@@ -8,22 +8,26 @@ from typing import ClassVar
 
 import numpy as np
 from astropy import units as u
+from astropy.time import Time
 from gammapy.datasets import Datasets
 from gammapy.estimators import Estimator, FluxPoints
 
 from ..core.options import COSTS, CRITERIA, METHODS, FitOptions, PosteriorOptions, SearchOptions
+from ..data.bin_rules import to_intervals
 from ..data.energy import energy_bands
 from ..data.times import Times, to_ijd
 from ..datasets import SPIDataset
 from .field_data import FieldData
 from .image_space import Curves, Keywords, split_options
 from .options import (
+    DEFAULT,
     Binning,
     BinOptions,
     PerSource,
     RunOptions,
     check_choice,
     check_each,
+    check_gammapy_options,
     check_number,
     parse_gap,
     parse_rule,
@@ -74,6 +78,9 @@ class LightCurveSegmentationEstimator(Estimator):
         intervals or their edges, or an earlier `FieldResult` or its `~pathlib.Path`, whose bins
         are kept. The background is searched unless it is named, or the default rule is a result.
         A rule says where fluxes are averaged; the posterior lets a source vary inside a bin.
+    time_intervals : list of `~astropy.time.Time`, optional
+        As in Gammapy's estimator: the default rule of ``binning``, with the time between the
+        intervals left out of the `~gammapy.estimators.FluxPoints`.
     min_length : int or dict, optional
         The fewest exposures in a bin that the search makes. Default is 1.
     change_points : dict, optional
@@ -117,16 +124,23 @@ class LightCurveSegmentationEstimator(Estimator):
         What ``method="image"`` does with the sources and exposures that no curve covers.
     selection_optional : list of str, optional
         ``["ul"]`` adds upper limits, and marks the bins under 2 sigma. Their fluxes stay.
+        ``["scan"]`` adds each bin's Gaussian likelihood profile. ``"all"`` is ``["ul"]``.
+    n_sigma : float, optional
+        The errors of the `~gammapy.estimators.FluxPoints` are this many sigma. Default is 1.
+        Those in tables and files are always one sigma.
     n_sigma_ul : float, optional
         A limit is this many errors above the flux, or above zero if that is more. Default is 2.
     n_jobs : int, optional
         Threads. Default is all cores; the result is the same for any number.
     progress : bool, optional
         By default a bar shows on a terminal or in a notebook, after two seconds.
+    **others
+        Other options of `~gammapy.estimators.LightCurveEstimator` are accepted where they ask for
+        what is done anyway, and are else refused with what to use in their place.
     """
 
     tag = "LightCurveSegmentationEstimator"
-    _available_selection_optional: ClassVar[list[str]] = ["ul"]
+    _available_selection_optional: ClassVar[list[str]] = ["ul", "scan"]
 
     def __init__(
         self,
@@ -138,6 +152,7 @@ class LightCurveSegmentationEstimator(Estimator):
         penalty: PerSource[float | str | None] = None,
         false_alarm: float = SearchOptions.false_alarm,
         binning: PerSource[Binning] = "search",
+        time_intervals: Sequence[Time] | None = None,
         min_length: PerSource[int] = 1,
         change_points: Mapping[Source, Times] | None = None,
         max_gap: u.Quantity | str | None = None,
@@ -156,10 +171,14 @@ class LightCurveSegmentationEstimator(Estimator):
         external_options: Keywords | None = None,
         uncovered: str = "search",
         selection_optional: Sequence[str] | str | None = None,
+        n_sigma: float = 1,
         n_sigma_ul: float = 2,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        **others: object,
     ) -> None:
+        check_gammapy_options(others)
+        self.time_intervals, self.n_sigma = time_intervals, n_sigma
         self.source, self.energy_edges = source, energy_edges
         self.method, self.cost, self.penalty, self.false_alarm = method, cost, penalty, false_alarm
         self.binning, self.min_length, self.change_points = binning, min_length, change_points
@@ -169,7 +188,8 @@ class LightCurveSegmentationEstimator(Estimator):
         self.bootstrap, self.random_state = bootstrap, random_state
         self.external, self.external_options, self.uncovered = external, external_options, uncovered
         steps = selection_optional or []
-        self.selection_optional = [steps] if isinstance(steps, str) else list(steps)
+        steps = [steps] if isinstance(steps, str) else list(steps)
+        self.selection_optional = ["ul" if step == "all" else step for step in steps]
         self.n_sigma_ul, self.n_jobs, self.progress = n_sigma_ul, n_jobs, progress
         self._check()
 
@@ -221,7 +241,7 @@ class LightCurveSegmentationEstimator(Estimator):
         image, start = self.method == "image", self.start_from
         forced: list[Times] = spread(self.change_points or {}, (), data)
         bins = BinOptions(
-            *spread_rules(self.binning, data),
+            *spread_rules(self._binning(), data),
             change_points=[np.ravel(to_ijd(times)) for times in forced],
             start_from=start if isinstance(start, FieldResult | None) else FieldResult.read(start),
             uncovered=self.uncovered if image else None,
@@ -259,6 +279,16 @@ class LightCurveSegmentationEstimator(Estimator):
             as_given={name: plain(value) for name, value in self.config_parameters.items()},
         )
 
+    def _binning(self) -> PerSource[Binning]:
+        """The option ``binning``, with ``time_intervals`` as its default rule."""
+        if self.time_intervals is None:
+            return self.binning
+        rules = self.binning if isinstance(self.binning, Mapping) else {DEFAULT: self.binning}
+        if not isinstance(rule := rules.get(DEFAULT, "search"), str) or rule != "search":
+            raise ValueError("give time_intervals or a default rule for binning, not both")
+        to_intervals(self.time_intervals, "time_intervals")
+        return {**rules, DEFAULT: self.time_intervals}
+
     def _check(self) -> None:
         """Refuse the options that are wrong whatever the data."""
         check_choice("method", self.method, (*METHODS, "image"))
@@ -268,6 +298,7 @@ class LightCurveSegmentationEstimator(Estimator):
         parse_gap(self.max_gap)
         check_number("false_alarm", self.false_alarm, 1e-12, 0.99)
         check_number("effort", self.effort, 0, 10)
+        check_number("n_sigma", self.n_sigma, 0.1, 8)
         check_number("n_sigma_ul", self.n_sigma_ul, 0.1, 8)
         check_number("bootstrap", self.bootstrap, 2 if self.bootstrap else 0, whole=True)
         check_number("random_state", self.random_state, 0, whole=True)
@@ -277,6 +308,7 @@ class LightCurveSegmentationEstimator(Estimator):
         check_each("penalty", self.penalty, _check_penalty)
         check_each("min_length", self.min_length, lambda n, v: check_number(n, v, 1, whole=True))
         check_each("binning", self.binning, _check_rule)
+        self._binning()
         if not isinstance(self.change_points, Mapping | None):
             raise ValueError("change_points must be a dict of times for each source name")
         check_each("change_points", self.change_points or {}, lambda n, v: to_ijd(v, n))

@@ -27,6 +27,18 @@ Rule: TypeAlias = str | u.Quantity | np.ndarray | FieldResult
 
 DEFAULT = "default"
 _WORDS = ("search", "constant", "exposure")
+# The other options of Gammapy's estimator: the values that ask for what we do, and else why not.
+_GAMMAPY_OPTIONS: dict[str, tuple[tuple[object, ...], str]] = {
+    "reoptimize": ((True,), "all sources and the background are always fitted together"),
+    "stack_over_time_interval": ((True, False), "it is True or False"),
+    "sum_over_energy_groups": ((True,), "a band's channels are always summed; see energy_edges"),
+    "allow_multiple_telescopes": ((False,), "give other instruments' curves as external"),
+    "parallel_backend": ((None,), "n_jobs sets the threads, and run_survey uses processes or Ray"),
+    "atol": ((), "an exposure goes with the interval that holds its middle"),
+    "fit": ((None,), "no minimiser is used; see statistic, fluxes and effort"),
+    "norm": ((None,), "fluxes have no bounds, and selection_optional=['scan'] makes its own grid"),
+    "n_sigma_sensitivity": ((), "there is no sensitivity; see n_sigma_ul for upper limits"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +138,16 @@ def parse_gap(gap: BinRule | None) -> float | None:
     if (duration := to_duration(gap, "max_gap")) is None:
         raise ValueError(f"max_gap must be a duration such as '10 d', not {gap!r}")
     return float(duration.to_value("d"))
+
+
+def check_gammapy_options(options: Mapping[str, object]) -> None:
+    """Refuse the options that we lack; for Gammapy's own, say what takes their place."""
+    for name, value in options.items():
+        if name not in _GAMMAPY_OPTIONS:
+            raise TypeError(f"the estimator got an unexpected keyword argument {name!r}")
+        accepted, reason = _GAMMAPY_OPTIONS[name]
+        if not any(value is each for each in accepted):
+            raise TypeError(f"Gammapy's option {name}={value!r} does not carry over: {reason}")
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

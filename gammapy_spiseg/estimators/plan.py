@@ -73,17 +73,24 @@ def make_plan(
     starts[0] = True
     plan = Plan(starts, np.zeros(len(names) + 1, bool), forced, barred, outside, inherited)
     lacking = []
+    empty: dict[str, list[str]] = {}
     for j, (name, rule) in enumerate(zip([*names, None], options.rules, strict=True)):
         start = options.start_from
         if start is not None and (times := earlier_times(start, name, bands)) is not None:
             starts[:, j] = _cut_at(times, observation)
         if not isinstance(rule, FieldResult):
             _follow(plan, j, rule, observation)
+            if isinstance(rule, np.ndarray):
+                before = np.searchsorted(observation.ijd[seen[:, j]], rule)
+                if count := np.count_nonzero(before[:, 0] == before[:, 1]):
+                    empty.setdefault(f"{count} of {len(rule)}", []).append(name or BACKGROUND)
         elif (times := earlier_times(rule, name, bands)) is not None:
             starts[:, j], plan.fixed[j] = _cut_at(times, observation), True
             inherited[:, j] = _cut_at(found_times(rule, name, bands), observation)
         else:
             lacking.append(str(name))
+    for share, whose in empty.items():
+        notes.say(f"{share} intervals have no exposure, and so no bin, for {listed(whose)}")
     if lacking:
         notes.say(f"searched the sources that the earlier result lacks: {listed(lacking)}")
     _add_external(plan, external, options)

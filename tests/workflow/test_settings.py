@@ -18,6 +18,8 @@ def settings(**given):
 def test_every_option_of_the_estimator_and_the_selection_has_a_flag():
     options = {*inspect.signature(LightCurveSegmentationEstimator).parameters}
     options |= {*inspect.signature(select).parameters}
+    # These serve Gammapy's habits in Python: a command writes no FluxPoints, and has --binning.
+    options -= {"time_intervals", "n_sigma", "others"}
     renamed = {"energy_edges": "energy", "selection_optional": "upper_limits"}
     assert {renamed.get(name, name) for name in options} <= {param.name for param in run.params}
 

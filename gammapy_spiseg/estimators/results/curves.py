@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -14,7 +15,10 @@ from gammapy.maps import MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
 from gammapy.modeling.models import SkyModel
 
 from ...data.times import to_time
+from ...datasets.integrals import bin_flux
+from ...io.catalog.read import default_spectrum
 from ...io.exports.curve import Curve
+from .points import SPIFluxPoints, stat_profiles
 
 __all__ = ["FLUX_UNIT", "stack_bands", "to_flux_points", "to_time_series"]
 
@@ -29,6 +33,7 @@ _VALUES: tuple[str, ...] = (
     "flux_ul",
 )
 _VALUES += ("flux_sum", "flux_sum_err", "flux_ls", "flux_ls_err")
+_NO_FLUX = 1e-100  # the squares of fluxes divided by a smaller one could overflow
 _EMPTY = {"f": np.nan, "b": False, "U": ""}
 # The same for all sources: Gammapy's cross-correlation of curves ignores their reference times.
 _REFERENCE_TIME = to_time(0.0)
@@ -59,31 +64,52 @@ def stack_bands(
     return Curve(keywords, start, stop, livetime, gti, edges, columns)
 
 
-def to_flux_points(curve: Curve, model: SkyModel, n_sigma_ul: float, row: int | None) -> FluxPoints:
-    """The curve with an energy and a time axis, or its time bin ``row`` with an energy axis."""
+def to_flux_points(
+    curve: Curve, model: SkyModel, settings: Mapping[str, Any], row: int | None
+) -> FluxPoints:
+    """The curve with an energy and a time axis, or its time bin ``row`` with an energy axis.
+
+    ``settings`` are the estimator's; results of release 0.1.0 lack some.
+    """
     columns, gti, time_axes = curve.columns, curve.gti, []
     if row is None:
-        time_axes = [TimeMapAxis(curve.time_min * u.d, curve.time_max * u.d, _REFERENCE_TIME)]
+        kept = np.ones(len(curve.time_min), dtype=bool)
+        if settings.get("time_intervals") is not None:
+            outside = (np.char.find(columns["flags"], "outside") >= 0).any(axis=1)
+            kept = kept if outside.all() else ~outside
+        columns = {name: values[kept] for name, values in columns.items()}
+        times = (curve.time_min[kept] * u.d, curve.time_max[kept] * u.d)
+        time_axes = [TimeMapAxis(*times, _REFERENCE_TIME)]
     else:
         middle = gti.mean(axis=1)
         gti = gti[(middle > curve.time_min[row]) & (middle < curve.time_max[row])]
         columns = {name: values[row] for name, values in columns.items()}
     edges = curve.energy_edges * u.keV
     geom = RegionGeom(None, axes=[MapAxis.from_energy_edges(edges), *time_axes])
-    reference = model.spectral_model.integral(edges[:-1], edges[1:]).to_value(FLUX_UNIT)
+    with np.errstate(all="ignore"):
+        reference = bin_flux(model.spectral_model, curve.energy_edges).to_value(FLUX_UNIT)
+    if not np.all(np.isfinite(reference) & (reference > _NO_FLUX)):
+        # Fluxes are held as multiples of the model's, which must therefore have one in each band.
+        model = SkyModel(default_spectrum(), name=model.name)
+        reference = bin_flux(model.spectral_model, curve.energy_edges).to_value(FLUX_UNIT)
     data: dict[str, np.ndarray] = {
         name: columns[name] for name in ("ts", "sqrt_ts", "success", "is_ul") if name in columns
     }
     for name in ("flux", "flux_err", "flux_ul"):
         if name in columns:
             data[name.replace("flux", "norm")] = columns[name] / reference
+    n_sigma, error = settings.get("n_sigma", 1), data["norm_err"]
+    data["norm_err"] = n_sigma * error
     maps = {
         name: RegionNDMap(geom, values.reshape(geom.data_shape)) for name, values in data.items()
     }
+    if "scan" in settings.get("selection_optional", ()):
+        maps |= stat_profiles(maps["norm"], error)
     table = Table({"START": to_time(gti[:, 0]), "STOP": to_time(gti[:, 1])}, copy=False)
     # With "flux", stock write() and read() give the fluxes back exactly.
-    meta = {**curve.keywords, "n_sigma_ul": n_sigma_ul, "n_sigma": 1, "sed_type_init": "flux"}
-    return FluxPoints(maps, model, meta=meta, gti=GTI(table, reference_time=_REFERENCE_TIME))
+    meta = {**curve.keywords, "sed_type_init": "flux"}
+    meta |= {"n_sigma_ul": settings["n_sigma_ul"], "n_sigma": n_sigma}
+    return SPIFluxPoints(maps, model, meta=meta, gti=GTI(table, reference_time=_REFERENCE_TIME))
 
 
 def to_time_series(bins: Table) -> BinnedTimeSeries:

@@ -327,7 +327,7 @@ class FieldResult(storage.FieldRecord):
         curve = self._curve(j, band)
         for name in ("flux_ul", "is_ul"):
             curve.columns.pop(name, None)
-        return FluxPointsDataset(data=self._points(j, curve))
+        return FluxPointsDataset(data=self._points(j, curve, n_sigma=1))
 
     def write_lightcurve(
         self,
@@ -443,10 +443,12 @@ class FieldResult(storage.FieldRecord):
         starts = [rows["tstart"].data[rows["component"].data == component][1:] for rows in bins]
         return np.unique(np.concatenate(starts))
 
-    def _points(self, j: int, curve: Curve, row: int | None = None) -> FluxPoints:
+    def _points(
+        self, j: int, curve: Curve, row: int | None = None, **settings: object
+    ) -> FluxPoints:
         # A copy, because a FluxPoints' fluxes follow its model.
         model = SkyModel(self._spectra[j].copy(), name=self.names[j])
-        return curves.to_flux_points(curve, model, self.settings["n_sigma_ul"], row)
+        return curves.to_flux_points(curve, model, self.settings | settings, row)
 
     def _source_table(self, name: str, source: Source, band: int) -> Table:
         j = self._index(source)

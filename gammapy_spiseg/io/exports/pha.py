@@ -83,7 +83,9 @@ def _as_poisson(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray, float]:
     """
     good = np.isfinite(spectrum.counts)
     net, error = spectrum.counts[good], spectrum.error[good]
-    scale = float(max(np.max(np.abs(net) / error**2), np.sqrt(_FEWEST_COUNTS) / error.min()))
+    # Half this scale leaves a channel without off counts. Its likelihood is then a straight line
+    # at low fluxes, where a fit from Gammapy's default amplitude stops and reports success.
+    scale = float(max(2 * np.max(np.abs(net) / error**2), np.sqrt(_FEWEST_COUNTS) / error.min()))
     on, off = np.zeros((2, len(good)))
     # The difference of two Poisson counts has their sum for its variance.
     on[good], off[good] = np.maximum((scale * error) ** 2 + scale * np.array([net, -net]), 0) / 2

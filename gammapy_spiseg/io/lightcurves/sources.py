@@ -72,6 +72,8 @@ def _flux_points_sheet(points: FluxPoints) -> Sheet:
         if name.replace("flux", "norm") in points.available_quantities:
             values = getattr(points, name)
             table[name] = Column(values.data.reshape(shape), unit=values.unit)
+            if "err" in name:
+                table[name] = table[name] / (points.n_sigma or 1)
     return Sheet.from_table(table, "the flux points", points.meta)
 
 

@@ -144,9 +144,10 @@ def _counts(source: Pha, other: Pha | None) -> tuple[dict[str, np.ndarray], np.n
             net, variance = source.counts - level, variance + _variance(source)
             if not (good := good & (variance > 0)).any():
                 raise ValueError(f"{source.path}: no channel is good and has an error")
-            # The difference of two Poisson counts has their sum for its variance.
+            # The difference of two Poisson counts has their sum for its variance. Neither may come
+            # near zero, where the likelihood has no curvature to guide a fit.
             gain = np.max(
-                np.maximum(np.abs(net) / variance, np.sqrt(_GAUSSIAN_COUNTS / variance))[good]
+                np.maximum(2 * np.abs(net) / variance, np.sqrt(_GAUSSIAN_COUNTS / variance))[good]
             )
             on, off = np.maximum(gain**2 * variance + gain * np.array([net, -net]), 0) / 2
             return _on_off(on, off, ones), good, float(gain)
