@@ -52,6 +52,8 @@ def read_source_table(path: Path) -> Table:
         return source_table(table, path)
     if _DS9.search(text):
         return source_table(_from_ds9(text, path), path)
+    # A spreadsheet that did not split at bars saves each line as one quoted cell.
+    text = re.sub(r'(?m)^"([^",;\t\n]*\|(?:[^"\n]|"")*)"$', lambda m: m[1].replace('""', '"'), text)
     loose = split_table(text, path)
     return source_table(_from_text(loose, text.split("\n")), path, loose.lines)
 

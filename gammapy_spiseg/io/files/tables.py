@@ -30,7 +30,9 @@ def standard_table(text: str, where: object) -> Table | None:
     signs = (name for name, sign in _SIGNS.items() if re.search(sign, text[:200_000], re.M))
     if (format := next(signs, None)) is None:
         return None
-    content: object = text.rstrip("\n").split("\n")
+    content: object = [line for line in text.split("\n") if line.strip()]
+    if format == "ascii.ecsv":  # a quoted cell may hold an empty line
+        content = text.strip().split("\n")
     options = {"guess": False}
     if format == "votable":
         if re.search(r"<(\w+:)?STREAM[^>]*\shref", text):
