@@ -103,10 +103,11 @@ def test_hostile_names_stay_text(tmp_path):
     assert names[0] not in (OUT / "report.html").read_text(encoding="utf-8")
 
 
-def test_ctrl_c_keeps_the_best_bins_and_says_so(inputs, monkeypatch):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_keeps_the_best_bins_and_says_so(inputs, monkeypatch, number):
     @contextmanager
     def press_ctrl_c(*_):
-        presses = [signal.SIGINT]
+        presses = [number]
         yield lambda *_: presses and signal.raise_signal(presses.pop())
 
     monkeypatch.setattr("gammapy_spiseg.estimators.band_fits.progress_bar", press_ctrl_c)

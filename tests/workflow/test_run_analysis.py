@@ -57,6 +57,17 @@ def test_ctrl_c_saves_the_light_curves_and_still_stops_the_script(settings, monk
     assert Table.read("out/summary.ecsv")["n_bins"].tolist() == [3, 1]
 
 
+def test_the_fitted_field_outlives_a_failure_of_its_products(settings, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(FieldResult, "write_lightcurve", fail)
+    with pytest.raises(MemoryError):
+        run_analysis(settings | {"fluxes": "least_squares"}, "out")
+    assert [path.name for path in Path("out").iterdir()] == ["unfinished_field.fits"]
+    assert len(FieldResult.read("out/unfinished_field.fits").bins("Flarer")) == 3
+
+
 def test_the_workflow_needs_no_click():
     code = "import sys; sys.modules['click'] = None; from gammapy_spiseg import run_analysis\n"
     code += "run_analysis({'observation': 'nowhere'}, 'out')"

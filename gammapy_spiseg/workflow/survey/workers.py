@@ -5,6 +5,7 @@ Each runner yields ``(task, error)`` as the tasks end; ``error`` is one line, or
 
 from __future__ import annotations
 
+import importlib
 import logging
 import multiprocessing
 import os
@@ -132,8 +133,13 @@ def _connect(address: str) -> ModuleType:
     """Join a running cluster. We never start one."""
     try:
         import ray
+
+        if address.startswith("ray://"):
+            importlib.import_module("grpc")
     except ImportError:
-        raise ValueError("ray: Ray is not installed; install this package's 'ray' extra") from None
+        raise ValueError(
+            "ray: Ray or its client is not installed; install this package's 'ray' extra"
+        ) from None
     try:
         if address != "auto":
             # Ray itself retries a wrong address for many minutes.

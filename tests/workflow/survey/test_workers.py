@@ -33,6 +33,18 @@ def test_stopping_early_ends_the_busy_workers():
     assert multiprocessing.active_children() == []
 
 
+def test_a_worker_leaves_sigterm_to_its_driver():
+    signalled = f"import signal; signal.raise_signal(signal.SIGTERM); {WORK}"
+    assert dict(run_locally(exec, [signalled], 1)) == {signalled: None}
+
+
+def test_ray_client_without_its_extra_is_named(monkeypatch):
+    pytest.importorskip("ray")
+    monkeypatch.setitem(sys.modules, "grpc", None)
+    with pytest.raises(ValueError, match="'ray' extra"):
+        list(run_on_ray(exec, [WORK], "ray://127.0.0.1:1"))
+
+
 def test_without_ray_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "ray", None)
     with pytest.raises(ValueError, match="'ray' extra"):
