@@ -80,7 +80,7 @@ def make_plan(
             starts[:, j] = _cut_at(times, observation)
         if not isinstance(rule, FieldResult):
             _follow(plan, j, rule, observation)
-            if isinstance(rule, np.ndarray):
+            if isinstance(rule, np.ndarray) and not isinstance(rule, u.Quantity):
                 before = np.searchsorted(observation.ijd[seen[:, j]], rule)
                 if count := np.count_nonzero(before[:, 0] == before[:, 1]):
                     empty.setdefault(f"{count} of {len(rule)}", []).append(name or BACKGROUND)
