@@ -34,6 +34,9 @@ TOLERANCE = 1e-3
 _MAX_WEIGHT_NOISE = 0.3
 # The relative change of the response errors' variance by which their share is differentiated.
 _NUDGE = 0.01
+# The share of a source that passes to one fully correlated with it, over the shape error. Set from
+# what wrong lengths and angles do to a simulated crowded field.
+_SPILL = 1.5
 
 
 def fit_counts(
@@ -275,7 +278,7 @@ class CountsFit:
         variance = (self._scale_errors * self.solution.flux) ** 2
         if self.systematic:
             variance += np.maximum(self.scatter_variance, np.sum(self._flux_draws**2, axis=1))
-            variance += self.systematic**2 * spill(self.solution, self.model.n_sources)
+            variance += (_SPILL * self.systematic) ** 2 * spill(self.solution, self.model.n_sources)
         return np.where(self.solution.determined, np.sqrt(variance), np.inf)
 
     @property
@@ -385,7 +388,7 @@ class CountsFit:
             ratio = sure_square(solution, self.model.n_sources) / solution.variance
             beside = ((solution.covariance != 0) @ np.abs(w) > 0) & (w == 0)
             spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
-            coherent += self.systematic**2 * spilt
+            coherent += (_SPILL * self.systematic) ** 2 * spilt
         # The same test as for one bin: against the variance if all else were known.
         known = (variance > 0) & (UNDETERMINED * variance < (1 / solution.information) @ w**2)
         factor = self._few_counts_factor @ w**2 / np.where(known, np.sum(w**2, axis=0), 1.0)

@@ -22,7 +22,7 @@ from ..linear.solver import Solution
 from .model import CountsModel
 
 #: The shape error that any response is taken to have, and that of the real Crab in 25-50 keV.
-FLOOR_SHAPE, USUAL_SHAPE = 0.005, 0.022
+FLOOR_SHAPE, USUAL_SHAPE = 0.003, 0.022
 #: The most that is measured. A misfit that needs more is not the response's: a source is missing,
 #: most likely.
 MAX_SHAPE = 0.15
