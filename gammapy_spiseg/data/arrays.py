@@ -31,7 +31,7 @@ def observation_from_arrays(
     tracer: ArrayLike | None,
 ) -> Observation:
     """Check the arguments of ``SPIDataset.from_arrays``, and put them in time order."""
-    values = np.ma.filled(np.ma.array(counts, dtype=float), np.nan)
+    values: np.ndarray = np.ma.filled(np.ma.array(counts, dtype=float), np.nan)
     if values.ndim not in (2, 3) or not values.size:
         raise ValueError(f"counts must be (exposure, detector, channel), not {values.shape}")
     values = np.atleast_3d(values)

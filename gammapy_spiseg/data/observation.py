@@ -180,7 +180,7 @@ class Observation:
         """Refuse a band of singles here and pulse-shape events there: no detector has it all."""
         if not (pulse_shape := np.isin(self.detectors, PULSE_SHAPE_DETECTORS)).any():
             return
-        used = self.valid.any(axis=0)
+        used = np.asarray(self.valid.any(axis=0))
         kinds = used[pulse_shape].any(axis=0), used[self.detectors < N_DETECTORS].any(axis=0)
         changes = 1 + np.flatnonzero(np.diff(kinds[0]) & np.diff(kinds[1]))
         for low, high in itertools.pairwise(indices):
@@ -228,7 +228,7 @@ class Observation:
         edges = self.energy_edges
         noisy = (edges[1:] > start + EDGE_TOLERANCE) & (edges[:-1] < stop - EDGE_TOLERANCE)
         singles = self.valid[:, self.detectors < N_DETECTORS].any()
-        clean = noisy.any() and shaped[noisy].all()
+        clean = noisy.any() and np.all(shaped, where=noisy)
         if clean or not singles or stop - start <= EDGE_TOLERANCE:
             return None
         return (

@@ -135,7 +135,7 @@ def cuts_by_id(windows: Sequence[str], selection: Mapping[str, Any]) -> dict[str
         cuts["not included"] = ~_among(ids, _words(given["include"]))
     if "exclude" in given:
         cuts["excluded"] = _among(ids, _words(given["exclude"]))
-    return {windows[row]: cut for cut in reversed(cuts) for row in np.flatnonzero(cuts[cut])}
+    return {window: cut for cut in reversed(cuts) for window in ids[cuts[cut]].tolist()}
 
 
 def _apply(observation: Observation, cuts: dict[str, np.ndarray]) -> Observation:

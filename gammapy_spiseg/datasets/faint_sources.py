@@ -63,7 +63,7 @@ def faint_note(names: list[str]) -> str:
 
 def _lowest_octave(exposures: Exposures) -> Exposures:
     """The data in one band, where sources are brightest against the background."""
-    edges, used = exposures.observation.energy_edges, exposures.mask.any(axis=0)
+    edges, used = exposures.observation.energy_edges, np.asarray(exposures.mask.any(axis=0))
     first = last = int(used.any(axis=0).argmax())
     while last < used.shape[1] and edges[last] < 2 * edges[first]:
         if (used[:, last] != used[:, first]).any():
@@ -126,7 +126,7 @@ def _with_detected(kept: np.ndarray, parts: list[_Revolution]) -> np.ndarray:
         products[:] -= row[:, :, None] * _ratio(row, pivot[:, None])[:, None]
         dof[:] -= pivot > 0
 
-    for k in np.flatnonzero(kept):
+    for k in np.flatnonzero(kept).tolist():
         fit(k)
     while not kept.all():
         information = np.diagonal(products, axis1=1, axis2=2)[:, :-1]

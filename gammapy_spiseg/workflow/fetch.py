@@ -108,9 +108,9 @@ def fetch_data(
     else:
         found, local = search_heasarc(search, heasarc), {}
     if not (pointings := [window for window in found if not window.reason]):
-        others = f" ({len(found)} slews or windows without SPI)" if found else ""
+        beside = f" ({len(found)} slews or windows without SPI)" if found else ""
         raise ValueError(
-            f"no pointing of SPI within {search.radius:g} deg of {where} in this time{others}; "
+            f"no pointing of SPI within {search.radius:g} deg of {where} in this time{beside}; "
             "widen the dates or the radius"
         )
     others = len(found) - len(pointings)
@@ -184,6 +184,7 @@ def _fetch(
     except OSError as error:
         raise OSError(f"{one_line(error)}. {state()}; {_RESUME}") from error
     lacking = {window: folder.entries[window].reason for window in asked if not folder.has(window)}
+    lacking |= {window: folder.entries[window].reason for window in left}
     named = f"Not there: {tally(lacking)}. {folder.path / LIST} lists each with its reason"
     if left:
         raise OSError(f"{state()}; {_RESUME}. {named}")

@@ -185,7 +185,7 @@ def _run(table: StreamedTable, rows: np.ndarray, channels: _Channels) -> _Run:
         row = detectors[:, 0].astype(np.int32)
         row += N_RESPONSE_DETECTORS * (table.name == _PULSE_SHAPE)
     else:
-        row, energy = _ROWS[energy.shape[1]][tuple(detectors.T)], sum(energy.T)
+        row, energy = _ROWS[energy.shape[1]][tuple(detectors.T)], energy.sum(axis=1)
     cell = row * (len(channels.edges) + 1) + channels(energy)
     return _Run(table.values(rows, "TIME"), cell, detectors)
 

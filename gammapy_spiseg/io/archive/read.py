@@ -96,7 +96,8 @@ def read_windows(
     rows = _Rows(edges, events)
     check_limit("unpacked bytes", 8 * len(wanted) * rows.valid.size, label)
 
-    lost, pointings, switched_off = {}, [], []
+    pointings: list[tuple[object, ...]] = []
+    lost, switched_off = {}, []
     counts = np.zeros((len(wanted), *rows.valid.shape))
     livetime, tracer = np.zeros((2, *counts.shape[:2]))
     for window, result in zip(wanted, _in_parallel(list(wanted.values()), edges), strict=True):
