@@ -3,11 +3,14 @@
 import errno
 import json
 import os
+import re
 import resource
+import shlex
 import shutil
 import signal
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +21,7 @@ from helpers.archive import closed_port
 from helpers.commands import refusal, spiseg
 from helpers.windows import edit
 
-from gammapy_spiseg import SPIDataset, fetch_data
+from gammapy_spiseg import SPIDataset, fetch_data, run_survey
 from gammapy_spiseg.io.remote import retries, search
 from gammapy_spiseg.workflow import transfer
 from gammapy_spiseg.workflow.survey.fingerprint import _files
@@ -299,6 +302,15 @@ def test_raw_files_are_kept_on_request_and_a_local_copy_needs_no_network(server,
     assert sorted(_files("observation", Path("kept/scw"))) == sorted(raw)
 
 
+def test_a_survey_takes_fetched_and_raw_windows(cygnus, no_report):
+    fetch_data("Cyg X-1", "cygx1", archive=cygnus.top)
+    fields = [{"name": "A", "observation": "cygx1"}, {"name": "B", "observation": str(cygnus.top)}]
+    settings = {"energy": [25, 50], "source": "Cyg X-1", "residual_map": False}
+    Path("survey.yaml").write_text(json.dumps({"settings": settings, "fields": fields}))
+    fetched, raw = run_survey("survey.yaml", workers=1)["flux"]
+    assert fetched == pytest.approx(raw) == pytest.approx(0.15, abs=0.03)
+
+
 def test_a_fetched_folder_refuses_what_it_cannot_give(cygnus):
     spiseg(*FETCH, "--archive", cygnus.top, "--time-max", cygnus.rows[0]["end_date"])
     with pytest.raises(
@@ -331,3 +343,15 @@ def test_a_fetched_folder_refuses_what_it_cannot_give(cygnus):
 )
 def test_bad_options_are_refused_before_any_request(flags, cause, server):
     assert cause in refusal(*FETCH, *flags) and server.requests == []
+
+
+def test_the_manuals_examples_run(server, few, no_report):
+    page = (Path(__file__).parents[2] / "docs/archive.rst").read_text(encoding="utf-8")
+    names = {}
+    for kind, block in re.findall(r"code-block:: (\w+)\n\n((?:   .*\n|\n(?=   ))+)", page):
+        if kind == "python":
+            exec(textwrap.dedent(block), names)
+        for command in re.findall(r"\$ spiseg (.*)", block):
+            spiseg(*shlex.split(command))
+    assert names["dataset"].pointings["id"].tolist() == few
+    assert sorted(os.listdir()) == ["closer", "cygx1", "may", "spiseg_out"]
