@@ -1,4 +1,4 @@
-"""Files of format version 1 open whole. If one does not, mend the reader, never the file."""
+"""Files of format versions 1 and 2 open whole. If one does not, mend the reader, never the file."""
 
 import json
 import re
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from astropy.time import Time
+from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.estimators import FluxPoints
 from gammapy.modeling.models import Models
 from helpers import stored_files
@@ -20,13 +21,15 @@ from gammapy_spiseg.workflow.survey.config import read_config
 
 V1 = Path(__file__).parent / "data" / "v1"
 WRITTEN = json.loads((V1 / "contents.json").read_text())
+V2 = V1.with_name("v2")
+WRITTEN_2 = json.loads((V2 / "contents.json").read_text())
 
 
-def assert_holds(found, written):
+def assert_holds(found, written, rtol=1e-9):
     """Later releases may add to what is found."""
     for key, values in written.items():
         if values and isinstance(values[0], float):
-            np.testing.assert_allclose(found[key], values, rtol=1e-9, err_msg=key)
+            np.testing.assert_allclose(found[key], values, rtol=rtol, err_msg=key)
         else:
             assert found[key] == values, key
 
@@ -40,6 +43,45 @@ def test_field_result():
     field = FieldResult.read(V1 / "field.fits")
     assert_holds(stored_files.field_contents(field), WRITTEN["field"])
     assert_holds(stored_files.curve_contents(field[FLARE]), WRITTEN["lightcurve"])
+
+
+def test_a_result_without_a_posterior_says_what_to_do_and_is_saved_again(tmp_path):
+    field = FieldResult.read(V1 / "field.fits")
+    for call in (
+        lambda: field.curve(FLARE),
+        lambda: field.average(FLARE, "revolution"),
+        lambda: field.fold(FLARE, 0.2, 52700),
+        lambda: field.hardness(FLARE, groups="6 h"),
+        lambda: field.write_pha(FLARE, 0, tmp_path / "bin.pha", groups="6 h"),
+    ):
+        with pytest.raises(ValueError, match="run the estimator again with fluxes='posterior'"):
+            call()
+    field.write(tmp_path / "field.fits")
+    again = FieldResult.read(tmp_path / "field.fits")
+    assert_holds(stored_files.field_contents(again), WRITTEN["field"])
+
+
+def test_field_result_with_a_posterior(tmp_path):
+    field = FieldResult.read(V2 / "field.fits")
+    assert_holds(stored_files.field_contents(field), WRITTEN_2["field"])
+    # Averages are computed anew, by a filter that keeps eight digits.
+    assert_holds(stored_files.posterior_contents(field), WRITTEN_2["posterior"], rtol=1e-5)
+    curve = FluxPoints.read(V2 / "lightcurve.fits", format="lightcurve")
+    assert_holds(stored_files.curve_contents(curve), WRITTEN_2["lightcurve"])
+    field.write_pha(FLARE, 1, tmp_path / "bin.pha")
+    data = SpectrumDatasetOnOff.read(tmp_path / "bin.pha")
+    sigma = data.excess.data / np.sqrt(data.counts.data + data.counts_off.data)
+    np.testing.assert_allclose(sigma.ravel(), field[FLARE].sqrt_ts.data[1].ravel(), rtol=1e-5)
+
+
+def test_dataset_with_variability():
+    dataset = SPIDataset.read(V2 / "dataset.fits")
+    dataset.models = Models.read(V1 / "models.yaml")[:1]
+    stored = dataset.stat_sum()
+    dataset.variability = FieldResult.read(V2 / "field.fits")
+    assert dataset.stat_sum() == pytest.approx(stored, abs=1e-6)
+    dataset.variability = None
+    assert dataset.stat_sum() > stored + 1e-3
 
 
 def test_a_stored_result_gives_its_bins_to_a_new_fit():

@@ -77,7 +77,7 @@ def _result(
     notes: Notes,
 ) -> FieldResult:
     dataset, observation = data.dataset, data.dataset.observation
-    seen = np.logical_or.reduce([group.seen for group in groups])
+    seen: np.ndarray = np.logical_or.reduce([group.seen for group in groups])
     reported = np.flatnonzero(seen[:, :-1].any(axis=0))
     sources = [data.sources[j] for j in reported]
     names = [source.name for source in sources]

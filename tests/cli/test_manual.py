@@ -11,7 +11,7 @@ from helpers.commands import spiseg
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
-@pytest.mark.parametrize(("page", "n_summaries"), [("command_line.rst", 7), ("survey.rst", 4)])
+@pytest.mark.parametrize(("page", "n_summaries"), [("command_line.rst", 8), ("survey.rst", 4)])
 def test_the_commands_work(page, n_summaries, shared_data, no_report):
     text = (DOCS / page).read_text(encoding="utf-8")
     Path("data").symlink_to(shared_data)

@@ -2,7 +2,8 @@
 
     python tests/helpers/stored_files.py FOLDER
 
-is run once for each format version. Later releases must read that folder as it stands.
+writes all formats, and with ``--posterior`` only the files that hold a posterior. It is run once
+for each format version. Later releases must read that folder as it stands.
 """
 
 import json
@@ -107,7 +108,16 @@ def steps_contents(models):
     }
 
 
-def simulate():
+def posterior_contents(field):
+    states = np.where(np.arange(24) < 11, "low", "high")
+    return {
+        **columns("curve", field.curve(FLARE, 1)),
+        **columns("average", field.average(FLARE, states)),
+        **columns("fold", field.fold(STEADY, 0.2, 52700, 3, band=1)),
+    }
+
+
+def simulate(response=None):
     center = SkyCoord(70, -25, unit="deg")
     places = {FLARE: "70 -25", STEADY: "73 -23", "Sim Far": "200 10"}
     models = Models([spiseg.point_source(*item) for item in places.items()])
@@ -117,6 +127,7 @@ def simulate():
         spiseg.dither_pointings(center, 25),
         energy_edges=[25, 50, 100],
         fluxes={FLARE: flare, STEADY: 0.05, "Sim Far": 0.1},
+        response=response,
     )
     ijd = [dataset.pointings[name].data for name in ("tstart", "tstop")]
     external = Table(
@@ -162,5 +173,24 @@ def write(folder):
     (folder / "contents.json").write_text(json.dumps(contents) + "\n")
 
 
+def write_posterior(folder):
+    folder.mkdir(parents=True)
+    # A result names its response, and this one does not change between releases.
+    dataset, _, external = simulate("shadow")
+    field = spiseg.LightCurveSegmentationEstimator(
+        energy_edges=[25, 50, 100] * u.keV, external={FLARE: external}, systematic=0.01
+    ).run_field(dataset)
+    dataset.variability = field
+    dataset.write(folder / "dataset.fits")
+    field.write(folder / "field.fits")
+    field.write_lightcurve(FLARE, folder / "lightcurve.fits")
+    contents = {
+        "field": field_contents(field),
+        "posterior": posterior_contents(field),
+        "lightcurve": curve_contents(field[FLARE]),
+    }
+    (folder / "contents.json").write_text(json.dumps(contents) + "\n")
+
+
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    (write_posterior if "--posterior" in sys.argv else write)(Path(sys.argv[1]))

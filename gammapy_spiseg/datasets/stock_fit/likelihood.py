@@ -68,7 +68,7 @@ class FieldLikelihood:
             noise = None
             if field.variability is not None:
                 span = energy[used[0]], energy[used[-1] + 1]
-                noise = field.variability.noise(varying, data.ijd, energy[c : c + 2], span)
+                noise = field.variability.noise(varying, data.ijd, (energy[c], energy[c + 1]), span)
             design = Design.from_columns([(r, v[..., c]) for r, v in columns], *mask.shape[:2])
             unit = unit_background(background, data, np.array([c]), mask[..., c])
             model = CountsModel(data.counts[..., c], mask[..., c], design, unit, groups)

@@ -62,7 +62,7 @@ class Groups:
 
     def named(self, chosen: np.ndarray) -> str:
         """Some of the ``chosen`` groups, bool (G,), in words."""
-        return listed([self.name(row) for row in np.flatnonzero(chosen)])
+        return listed([self.name(row) for row in np.flatnonzero(chosen).tolist()])
 
 
 def middles(pointings: Table) -> np.ndarray:
