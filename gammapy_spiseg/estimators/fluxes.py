@@ -16,7 +16,7 @@ from ..core.posterior.sampler import sample
 from ..core.posterior.summaries import LookAlikes, Posterior
 from ..core.posterior.tracks import BACKGROUND, SOURCE, STEADY
 from ..core.time_bins import TimeBins
-from .results.posterior import BandPosterior
+from .results.posterior import BandPosterior, exposure_weights
 
 # A correlation of n independent draws scatters by 1 / sqrt(n). Among the 10,000 pairs of a crowded
 # field, only one above this many times that is more than chance.
@@ -104,7 +104,14 @@ def sample_band(
     role[:k], role[k] = SOURCE, BACKGROUND
     flat = TimeBins(closest.likelihood.all_starts(given))
     return sample(
-        solution.problem, times, role, options, starts=solution.bins, given=flat, progress=progress
+        solution.problem,
+        times,
+        role,
+        options,
+        starts=solution.bins,
+        given=flat,
+        weight=exposure_weights(closest),
+        progress=progress,
     )
 
 

@@ -64,6 +64,16 @@ def test_labelled_intervals_are_pooled(dataset, field):
     assert_array_equal(field.average(0, table)["flux"], field.average(0, STATES)["flux"])
 
 
+def test_response_errors_do_not_weigh_a_bright_flare_down():
+    flux = np.where(np.arange(50) < 25, 0.01, 1.0)
+    dataset = small_field({"A": (0, 0)}, {"A": flux}, n=50)
+    model = dataset.counts_model(*EDGES[[0, -1]])
+    weights = (model.sources.to_dense()[..., 0] ** 2 / model.counts).sum(axis=1)
+    field = Estimator(systematic=0.05, binning="constant", effort=0).run_field(dataset)
+    for table in (field.bins("A"), field.average("A", np.zeros(50))):
+        assert table["flux"][0] == pytest.approx(np.average(flux, weights=weights), rel=0.02)
+
+
 def test_averages_are_not_smoothed(field):
     table = field.average("Steady", "exposure")
     assert pulls(table, 0.05).std() == pytest.approx(1, abs=0.25)

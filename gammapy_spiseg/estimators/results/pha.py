@@ -24,7 +24,7 @@ from ...datasets.stock_fit.variability import flux_ratio
 from ...io.exports.pha import Spectrum, write_pha
 from .band import BandResult
 from .live_fit import LiveFit
-from .posterior import BandPosterior
+from .posterior import BandPosterior, exposure_weights
 
 __all__ = ["Anchor", "write_least_squares", "write_measured"]
 
@@ -117,7 +117,8 @@ def write_measured(
         share = [flux_ratio(model.spectral_model, edges, _edges(band)) for model in sources]
         share.append(fit.background.sum() / band.background.sum())
         variability = _in_channel(own.variability, np.array(share), fit)
-        found = measure(fit.solution.problem, dataset.observation.ijd, variability, j, index)
+        times, weight = dataset.observation.ijd, exposure_weights(fit)[:, j]
+        found = measure(fit.solution.problem, times, variability, j, index, weight=weight)
         flux, error = (float(values[0]) for values in found)
         if np.isnan(flux):
             return None
@@ -217,8 +218,8 @@ def _tie(
     if len(own) == 1:
         channels[inside[0]] = own[0]._replace(flux=anchor.flux, stat=anchor.stat, sys=anchor.sys)
         return
-    seen, values = anchor.band._posterior.design.column(anchor.band._posterior.sources[source])
-    total = np.sum((values * anchor.band.sigma[seen])[np.isin(seen, rows)])
+    curve = anchor.band._posterior.curve(source)
+    total = curve["unit_counts"].data[np.isin(curve["exposure"], rows)].sum()
     share = np.array([channel.unit_counts.sum() for channel in own]) / total
     flux, error = np.array([channel[:2] for channel in own]).T
     variance = np.sum((share * error) ** 2)

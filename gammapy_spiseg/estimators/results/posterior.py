@@ -16,10 +16,22 @@ from ...core.posterior.measurement import measure
 from ...core.posterior.summaries import Posterior
 from ...core.posterior.variability import Variability
 
-__all__ = ["BandPosterior"]
+__all__ = ["BandPosterior", "exposure_weights"]
 
 #: The tables that hold a `BandPosterior` in a file.
 TABLES = ("curves", "variability", "design", "data", "components", "steps")
+
+
+def exposure_weights(fit: CountsFit) -> np.ndarray:
+    """What each exposure counts for in each component's averages, (N, component).
+
+    For a source that is its information in Poisson's noise alone. With the response's errors in
+    the noise, a bright flare would hardly count.
+    """
+    weights, sources = fit.solution.problem.information_by_exposure(), fit.model.sources
+    inverse = (fit.used / fit.variance_stat)[sources.exposure]
+    weights[sources.exposure, sources.component] = np.sum(sources.values**2 * inverse, axis=1)
+    return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +44,8 @@ class BandPosterior:
     Attributes
     ----------
     curves : `~astropy.table.Table`
-        ``component``, ``exposure``, ``flux`` and ``flux_err`` wherever a source is seen.
+        ``component``, ``exposure``, ``flux`` and ``flux_err`` wherever a source is seen; its
+        ``weight`` in averages there, and its ``unit_counts`` for one photon/cm2/s.
     data, design : ndarray (N, D) and `Design`
         The least-squares problem, over its errors. The design's values have 32 bits.
     floor : ndarray (K,)
@@ -58,10 +71,16 @@ class BandPosterior:
         """From the posterior that was sampled on the problem of ``fit``."""
         problem = fit.solution.problem
         component, exposure = np.nonzero(fit.seen[:, :-1].T)
-        flux, error = (v[exposure, component] for v in (posterior.flux, posterior.flux_err))
-        names = "component", "exposure", "flux", "flux_err"
+        columns = {
+            "flux": posterior.flux,
+            "flux_err": posterior.flux_err,
+            "weight": exposure_weights(fit),
+            "unit_counts": fit.model.sources.correlate(fit.used),
+        }
+        curves = Table({"component": component, "exposure": exposure})
+        curves.update({name: values[exposure, component] for name, values in columns.items()})
         return cls(
-            Table([component, exposure, flux, error], names=names),
+            curves,
             posterior._variability,
             problem.data,
             # Rounded here and not in the file, so that a result gives the same when read back.
@@ -78,12 +97,18 @@ class BandPosterior:
         j = self.sources[source]
         return self.curves[slice(*np.searchsorted(self.curves["component"], [j, j + 1]))]
 
+    def weight(self, source: int) -> np.ndarray:
+        """What each exposure counts for in a source's averages, (N,)."""
+        rows = self.curve(source)
+        return np.bincount(rows["exposure"].data, rows["weight"].data, len(self.data))
+
     def measure(
         self, times: np.ndarray, source: int, index: np.ndarray, n_groups: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """A source's flux and error in each group; ``index``, (N,), is -1 outside all."""
         problem = Problem(self.data, self.design, np.ones(self.data.shape))
-        found = measure(problem, times, self.variability, int(self.sources[source]), index)
+        j, weight = int(self.sources[source]), self.weight(source)
+        found = measure(problem, times, self.variability, j, index, weight=weight)
         flux, error = (np.append(v, np.full(n_groups - len(v), np.nan)) for v in found)
         return flux, error
 
