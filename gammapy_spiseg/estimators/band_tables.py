@@ -114,6 +114,7 @@ class BandTables:
             mask=closest.used,
             chi2=closest.chi2,
             dof=closest.dof,
+            chi2_stat=closest.chi2_stat,
             systematic=closest.systematic,
             cost=self.group.cost,
             covariance=_covariance(fluxes, index),

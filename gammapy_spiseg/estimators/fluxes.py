@@ -118,11 +118,11 @@ def sample_band(
 def from_posterior(posterior: Posterior, fit: CountsFit, closest: CountsFit) -> Fluxes:
     """The posterior's means over the bins of ``fit``. Its draws are large, and are not kept."""
     plain, k, solution = least_squares(fit), fit.model.n_sources, fit.solution
-    bins = TimeBins(fit.starts)
+    bins, scale = TimeBins(fit.starts), fit.response_errors.scale
     draws, own = posterior.in_bins(bins), slice(len(bins.first))
     known, deviations = np.isfinite(draws.flux), np.nan_to_num(draws.deviations)
     by_bin = Values(*(values[own] for values in plain.bins))
-    by_bin = _with_response(draws.flux, draws.error, by_bin, solution.variance[own], fit.systematic)
+    by_bin = _with_response(draws.flux, draws.error, by_bin, solution.variance[own], scale)
 
     weights = fit.mean_weights()
     weights[own] *= known[:, None]
@@ -132,7 +132,7 @@ def from_posterior(posterior: Posterior, fit: CountsFit, closest: CountsFit) -> 
     plain_means, spread = Values(*fit.combine(weights)), deviations @ weights[own]
     error = np.linalg.norm(spread, axis=0)
     flux = np.where(total > 0, np.nan_to_num(draws.flux) @ weights[own], np.nan)
-    means = _with_response(flux, error, plain_means, formal, fit.systematic)
+    means = _with_response(flux, error, plain_means, formal, scale)
 
     spread /= np.where(error > 0, error, np.inf)
     correlations = np.clip(spread.T @ spread, -1.0, 1.0)
@@ -144,14 +144,12 @@ def from_posterior(posterior: Posterior, fit: CountsFit, closest: CountsFit) -> 
     whole[0] = True
     with np.errstate(invalid="ignore"):
         scatter = np.maximum(formal - plain_means.stat**2, 0.0)
-        floor = plain_means.sys**2 - scatter - (fit.systematic * plain_means.flux) ** 2
+        floor = plain_means.sys**2 - scatter - (scale * plain_means.flux) ** 2
     return Fluxes(
         by_bin,
         means,
-        _partners(posterior.look_alikes(bins), by_bin, plain.bin_partners, fit.systematic),
-        _partners(
-            posterior.look_alikes(TimeBins(whole)), means, plain.mean_partners, fit.systematic
-        ),
+        _partners(posterior.look_alikes(bins), by_bin, plain.bin_partners, scale),
+        _partners(posterior.look_alikes(TimeBins(whole)), means, plain.mean_partners, scale),
         _covariance(deviations, plain.covariance[own, own]),
         correlations,
         posterior.converged[: k + 1],
@@ -160,7 +158,7 @@ def from_posterior(posterior: Posterior, fit: CountsFit, closest: CountsFit) -> 
 
 
 def _with_response(
-    flux: np.ndarray, error: np.ndarray, plain: Values, formal: np.ndarray, systematic: float
+    flux: np.ndarray, error: np.ndarray, plain: Values, formal: np.ndarray, scale: float
 ) -> Values:
     """Split a posterior's ``error``, and add the response errors that do not average down.
 
@@ -173,15 +171,15 @@ def _with_response(
         ratio = np.minimum(error**2 / formal, 1.0)
         change = np.where(known, ratio * (plain.stat**2 - formal), 0.0)
         sys = plain.sys**2 - (1 - ratio) * np.maximum(formal - plain.stat**2, 0.0)
-    sys = np.where(known, np.sqrt(np.maximum(sys, 0.0)), systematic * np.abs(flux))
+    sys = np.where(known, np.sqrt(np.maximum(sys, 0.0)), scale * np.abs(flux))
     return Values(flux, np.sqrt(np.maximum(error**2 + change, 0.0)), sys)
 
 
-def _partners(found: LookAlikes, values: Values, plain: Partners, systematic: float) -> Partners:
+def _partners(found: LookAlikes, values: Values, plain: Partners, scale: float) -> Partners:
     """The posterior's look-alikes; for a flux that it leaves open, at least the fit's."""
     unnamed = np.isnan(values.flux) & (found.source < 0)
     source = np.where(unnamed, plain.source[: len(unnamed)], found.source)
-    return Partners(source, found.flux, np.hypot(found.error, systematic * found.flux))
+    return Partners(source, found.flux, np.hypot(found.error, scale * found.flux))
 
 
 def _covariance(deviations: np.ndarray, pattern: sparse.csr_array) -> sparse.csr_array:

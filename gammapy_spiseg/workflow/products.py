@@ -163,7 +163,7 @@ def describe(field: FieldResult, summary: Table) -> str:
         rows = rows[np.argsort(-np.nan_to_num(rows["significance"], nan=-np.inf), kind="stable")]
         lines += [
             f"\n{band.label}: {len(field.pointings)} exposure(s), {len(field)} source(s) in view, "
-            f"reduced chi2 {band.reduced_chi2:.3f}",
+            f"{band.verdict}",
             f"  {'source':<26} bins {'mean flux (ph/cm2/s)':>23} {'sigma':>7}  flags",
         ]
         for row in rows[:_LISTED]:

@@ -61,7 +61,7 @@ def test_real_crab(shared_data):
     group, catalog = "spi/crab_0044/og_spi.fits.gz", "catalogs/spi_cat_0043.fits"
     spiseg("run", shared_data / group, "--catalog", shared_data / catalog, "--energy", 50, 122.5)
     (crab,) = summary()[summary()["name"] == "Crab"]
-    assert crab["flux"] == pytest.approx(0.078, rel=0.05)
+    assert crab["flux"] == pytest.approx(0.0825, rel=0.05)
     assert crab["n_bins"] == 1 and crab["reduced_chi2"] <= 1.2
     assert stock_flux(OUT / "lightcurves/Crab.fits") == pytest.approx(crab["flux"], rel=1e-6)
     assert "1A_0535+262.fits" in curves()

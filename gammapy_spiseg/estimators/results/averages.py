@@ -23,7 +23,7 @@ def curve_rows(band: BandResult, posterior: BandPosterior, pointings: Table, j: 
     """The posterior's curve of source ``j``, in the exposures that saw it."""
     rows = posterior.curve(j)
     exposure, flux = rows["exposure"].data, rows["flux"].data
-    common = posterior.common_error(j, flux, band.systematic)
+    common = posterior.common_error(j, flux)
     table = Table({name: pointings[name].data[exposure] for name in ("tstart", "tstop")})
     table.update(flux_columns(flux, rows["flux_err"].data, common))
     table["exposure"], table["livetime"] = exposure, band._livetime[exposure]
@@ -45,7 +45,7 @@ def group_rows(
     exposure = exposure[groups.index[exposure] >= 0]
     index = groups.index[exposure]
     table = Table(groups.columns)
-    table.update(flux_columns(flux, error, posterior.common_error(j, flux, band.systematic)))
+    table.update(flux_columns(flux, error, posterior.common_error(j, flux)))
     table.update(limit_columns(flux, table["flux_err"].data, n_sigma_ul))
     table["n_exposures"] = np.bincount(index, minlength=len(groups))
     table["livetime"] = np.bincount(index, band._livetime[exposure], len(groups)).astype(float)

@@ -9,6 +9,7 @@ from astropy import units as u
 from astropy.table import Table
 from scipy import sparse
 
+from ...core.inference.diagnostics import verdict
 from .posterior import BandPosterior
 
 __all__ = ["BandResult"]
@@ -32,7 +33,10 @@ class BandResult:
     mask : `~numpy.ndarray`
         True for the counts that were fitted, (N, D).
     chi2, dof : float
-        The sum of the squared `residuals`, and its degrees of freedom.
+        The fit's chi2, response errors included, and its degrees of freedom. It is a little less
+        than the sum of the squared `residuals`, as the detectors share some of those errors.
+    chi2_stat : float
+        The same with statistical errors alone; NaN in a result of release 0.1.0.
     systematic : float
         The relative error of the response that was given or estimated.
     cost : float
@@ -61,6 +65,7 @@ class BandResult:
     # Seconds for an average live detector, (N,); empty if read from a file of format 1.
     _livetime: np.ndarray = field(default_factory=lambda: np.empty(0))
     _posterior: BandPosterior | None = None
+    chi2_stat: float = float("nan")
 
     @property
     def fluxes(self) -> str:
@@ -71,6 +76,15 @@ class BandResult:
     def reduced_chi2(self) -> float:
         """Chi2 for each degree of freedom; NaN if there is none."""
         return self.chi2 / self.dof if self.dof > 0 else float("nan")
+
+    @property
+    def verdict(self) -> str:
+        """The fit in words, with the reduced chi2 before and after response errors are added."""
+        after = f"reduced chi2 {self.reduced_chi2:.3f}"
+        if not (self.dof > 0 and np.isfinite(self.chi2_stat)):
+            return after
+        words = verdict(self.chi2_stat, self.chi2, self.dof)
+        return f"{after} ({self.chi2_stat / self.dof:.3f} before response errors: {words})"
 
     @property
     def residuals(self) -> np.ndarray:

@@ -81,8 +81,9 @@ def write_least_squares(
             return None
         column = solution.covariance_times(np.arange(len(solution.flux)) == b)
         weights = solution.problem.design.predict(np.append(column, 0.0)[solution.index])
+        weights = fit.whitening.transposed(weights)
         values = fit.flux[b], fit.error_stat[b], fit.error_sys[b]
-        return _Channel(*values, seen, _unit_counts(fit, j, seen), (weights / fit.sigma)[seen])
+        return _Channel(*values, seen, _unit_counts(fit, j, seen), weights[seen])
 
     channels = _each_channel(live.dataset, channel, live.progress)
     write_pha(_spectrum(live.dataset, live.sources[j], channels, rows, keywords), path, overwrite)
@@ -122,7 +123,7 @@ def write_measured(
         flux, error = (float(values[0]) for values in found)
         if np.isnan(flux):
             return None
-        common = np.hypot(band.systematic * flux, share[j] * own.floor[j])
+        common = np.hypot(own.response_errors.scale * flux, share[j] * own.floor[j])
         counts = _unit_counts(fit, j, seen)
         return _Channel(flux, error, common, seen, counts, _contrast(fit, counts, seen))
 

@@ -112,9 +112,9 @@ class BandPosterior:
         flux, error = (np.append(v, np.full(n_groups - len(v), np.nan)) for v in found)
         return flux, error
 
-    def common_error(self, source: int, flux: np.ndarray, systematic: float) -> np.ndarray:
+    def common_error(self, source: int, flux: np.ndarray) -> np.ndarray:
         """The response's error that all of a source's exposures share, at these fluxes."""
-        return np.hypot(systematic * flux, self.floor[self.sources[source]])
+        return np.hypot(self.response_errors.scale * flux, self.floor[self.sources[source]])
 
     def to_tables(self) -> tuple[dict[str, Table], dict[str, Any]]:
         """The `TABLES`, and the rest as JSON can hold it."""

@@ -95,6 +95,7 @@ def write(
     info["bands"] = [
         {"energy": [band.energy_min.value, band.energy_max.value]}
         | {name: float(getattr(band, name)) for name in _NUMBERS}
+        | ({"chi2_stat": band.chi2_stat} if np.isfinite(band.chi2_stat) else {})
         | {"posterior": own}
         for band, (_, own) in zip(field.bands, kept, strict=True)
     ]
@@ -200,6 +201,7 @@ def _band(hdus: dict[tuple[str, int], _HDU], number: int, info: dict[str, Any]) 
         energy_max=info["energy"][1] * u.keV,
         **{name: hdus[name.upper(), number].data.astype(float) for name in _ARRAYS},
         **{name: info[name] for name in _NUMBERS},
+        chi2_stat=info.get("chi2_stat", np.nan),
         mask=hdus["MASK", number].data.astype(bool),
         covariance=sparse.csr_array(half + sparse.triu(half, 1).T),
         _seen=hdus["SEEN", number].data.astype(bool),
