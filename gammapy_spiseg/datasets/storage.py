@@ -60,9 +60,7 @@ def is_dataset_file(path: str | os.PathLike[str]) -> bool:
         return f"CONTENT = '{_CONTENT}'".encode() in stream.read(2880)  # the first header block
 
 
-def write_dataset(
-    exposures: Exposures, field: FieldModel, path: Path, overwrite: bool, checksum: bool = True
-) -> None:
+def write_dataset(exposures: Exposures, field: FieldModel, path: Path, overwrite: bool) -> None:
     """Write the file. A piece is stored with all the data that its likelihood rests on."""
     whole, pattern = exposures.whole(), field.background.pattern
     settings = {
