@@ -60,7 +60,7 @@ def bin_flux(model: SpectralModel, edges: np.ndarray) -> u.Quantity:
     parts = list(_parts(model))
     is_stock = all(type(part).__module__.startswith("gammapy.") for part in parts)
     step = _STOCK_PANEL if is_stock else _OTHER_PANEL
-    knots = [np.exp(np.arange(*np.log(edges[[0, -1]]), step))]
+    knots = [np.exp(np.arange(np.log(edges[0]), np.log(edges[-1]), step))]
     knots += [energies for part in parts for energies in _special_energies(part)]
     flux = _integrate(
         lambda energy: model(energy * u.keV), edges[:-1], edges[1:], np.concatenate(knots)

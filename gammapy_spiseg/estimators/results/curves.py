@@ -73,7 +73,7 @@ def to_flux_points(
     """
     columns, gti, time_axes = curve.columns, curve.gti, []
     if row is None:
-        kept = np.ones(len(curve.time_min), dtype=bool)
+        kept: Any = np.ones(len(curve.time_min), dtype=bool)
         if settings.get("time_intervals") is not None:
             outside = (np.char.find(columns["flags"], "outside") >= 0).any(axis=1)
             kept = kept if outside.all() else ~outside

@@ -143,8 +143,8 @@ def read_counts(
     values = spectra.numbers(name)
     # A negative number written to OSA's unsigned column reads back as a huge one.
     values[values >= 2**31] = np.nan
-    errors = spectra.numbers("STAT_ERR") if "STAT_ERR" in spectra else np.zeros(0)
-    if errors.shape != values.shape or not (errors > 0).any():
+    errors = spectra.numbers("STAT_ERR") if "STAT_ERR" in spectra else None
+    if errors is not None and (errors.shape != values.shape or not (errors > 0).any()):
         errors = None
     are_rates = name == "RATE" or bool(_RATE_UNIT.search(spectra.unit(name)))
     per_kev = "kev" in spectra.unit(name).lower()
