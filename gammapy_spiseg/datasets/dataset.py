@@ -82,7 +82,7 @@ class SPIDataset(Dataset):
     neighbours : `~gammapy.modeling.models.Models`, optional
         The field's other sources: see `neighbours`.
     background : `SPIBackground`, optional
-        Default is a pattern fitted for each detector epoch.
+        Default is a pattern fitted between failures and annealings.
     name : str, optional
         Unique among the datasets of a fit.
     mask_fit : `~gammapy.maps.Map` or `~numpy.ndarray`, optional
