@@ -27,6 +27,7 @@ REPORT = "report.html"
 FIELD = "field.fits"
 CURVES = "lightcurves"
 STAGING = ".spiseg-partial"
+UNFINISHED = "unfinished_field{}.fits"
 JOURNAL = f"{STAGING}/moves.json"
 VERSION = 1
 
@@ -104,6 +105,8 @@ class OutputFolder:
             with _locked(self.path, wait):
                 self._finish_swap()
                 shutil.rmtree(self.path / STAGING, ignore_errors=True)  # from a killed run
+                for scratch in self.path.glob(".partial-*-" + UNFINISHED.format("*")):
+                    scratch.unlink()
                 yield
         finally:
             # Runs that wait are a survey's tasks, whose siblings may need the parent folders.
@@ -123,7 +126,7 @@ class OutputFolder:
 
         The fit may have taken hours, and nothing that befalls its maps or report should lose it.
         """
-        names = (self.path / f"unfinished_field{n or ''}.fits" for n in itertools.count())
+        names = (self.path / UNFINISHED.format(n or "") for n in itertools.count())
         path = next(name for name in names if not os.path.lexists(name))
         try:
             with hold_interrupts():
@@ -134,6 +137,11 @@ class OutputFolder:
                 log.warning("The fitted field is saved as %s; FieldResult.read opens it.", path)
             raise
         path.unlink()
+
+    def drop_unfinished(self) -> None:
+        """Remove the fields that `safeguard` kept, once the same analysis has been completed."""
+        for path in self.path.glob(UNFINISHED.format("*")):
+            path.unlink()
 
     @contextmanager
     def replace(self, **record: str | float) -> Iterator[Path]:

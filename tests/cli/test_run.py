@@ -160,6 +160,9 @@ class TestOptions:
             "gammapy_spiseg.workflow.products.write_report", lambda *a, **k: Path("/").read_text()
         )
         refusal(*inputs.run, "--overwrite", "--penalty", 1000)
+        saved = OUT / "unfinished_field.fits"
+        assert FieldResult.read(saved).settings["penalty"] == 1000
+        saved.unlink()
         assert {path: path.read_bytes() for path in OUT.rglob("*") if path.is_file()} == before
 
     def test_bands_with_a_gap_keep_their_edges(self, inputs):

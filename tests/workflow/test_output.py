@@ -172,3 +172,7 @@ def test_a_fitted_field_stays_only_if_what_follows_fails(tmp_path, caplog):
         assert "3" in contents(tmp_path).values()
     assert contents(tmp_path) == {"unfinished_field.fits": "1", "unfinished_field1.fits": "2"}
     assert "unfinished_field1.fits; FieldResult.read" in caplog.text
+    (tmp_path / ".partial-0123-unfinished_field2.fits").write_text("half")
+    with folder.claim():
+        folder.drop_unfinished()
+    assert contents(tmp_path) == {}

@@ -104,6 +104,7 @@ def _run_task(task: Task, version: str) -> None:
     # A worker can outlive its driver for a while; what it finishes is not done again.
     with folder.claim(wait=True):
         if folder.is_complete(task.fingerprint):
+            folder.drop_unfinished()
             return
         with announce_compilation(partial(print, flush=True)):
             field, names = analyse(task.settings, progress=False)
@@ -115,6 +116,7 @@ def _run_task(task: Task, version: str) -> None:
             folder.replace(fingerprint=task.fingerprint, seconds=seconds) as scratch,
         ):
             write_products(field, scratch, names, task.settings, f"SPI light curves of {task}")
+        folder.drop_unfinished()
 
 
 def _plan(tasks: Sequence[Task]) -> tuple[list[Task], dict[Path, str]]:
