@@ -161,7 +161,7 @@ class TestOptions:
         )
         refusal(*inputs.run, "--overwrite", "--penalty", 1000)
         saved = OUT / "unfinished_field.fits"
-        assert FieldResult.read(saved).settings["penalty"] == 1000
+        assert FieldResult.read(saved).settings["penalty"] == {"default": 1000}
         saved.unlink()
         assert {path: path.read_bytes() for path in OUT.rglob("*") if path.is_file()} == before
 
