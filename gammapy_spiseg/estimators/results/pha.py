@@ -20,6 +20,7 @@ from ...core.posterior.prior import LEVEL
 from ...core.posterior.variability import Variability
 from ...datasets import SPIDataset
 from ...datasets.evaluator import Evaluator
+from ...datasets.integrals import bin_flux
 from ...datasets.stock_fit.variability import flux_ratio
 from ...io.exports.pha import Spectrum, write_pha
 from .band import BandResult
@@ -29,6 +30,9 @@ from .posterior import BandPosterior, exposure_weights
 __all__ = ["Anchor", "write_least_squares", "write_measured"]
 
 Edges = tuple[float, float]
+
+# Where a source's spectrum has less flux, the default spectrum stood in for it.
+_FAINT = 1e-200
 
 
 class Anchor(NamedTuple):
@@ -222,12 +226,15 @@ def _tie(
     curve = anchor.band._posterior.curve(source)
     total = curve["unit_counts"].data[np.isin(curve["exposure"], rows)].sum()
     share = np.array([channel.unit_counts.sum() for channel in own]) / total
-    flux, error = np.array([channel[:2] for channel in own]).T
+    flux, error, sys = np.array([channel[:3] for channel in own]).T
     variance = np.sum((share * error) ** 2)
     flux += share * error**2 / variance * (anchor.flux - share @ flux)
     error *= max(1.0, anchor.stat / np.sqrt(variance))
-    for c, channel, value, stat in zip(inside, own, flux, error, strict=True):
-        channels[c] = channel._replace(flux=value, stat=stat)
+    # A PHA file cannot say that channels share an error, so a fit would average it down.
+    if common := float(np.linalg.norm(share * sys)):
+        sys *= max(1.0, anchor.sys / common)
+    for i, c in enumerate(inside):
+        channels[c] = own[i]._replace(flux=flux[i], stat=error[i], sys=sys[i])
 
 
 def _spectrum(
@@ -242,6 +249,9 @@ def _spectrum(
     data = dataset.observation
     true_edges, matrix = dataset.response.matrix(data.energy_edges)
     counts, error = np.full((2, len(channels)), np.nan)
+    true_flux, assumed = (
+        bin_flux(model.spectral_model, edges).value for edges in (true_edges, data.energy_edges)
+    )
     evaluator, area = Evaluator(data, dataset.response), np.zeros(matrix.shape[1:])
     live_detectors = np.maximum(np.count_nonzero(data.livetime[rows], axis=1), 1)
     livetime = float(np.sum(data.livetime[rows].sum(axis=1) / live_detectors))
@@ -254,6 +264,9 @@ def _spectrum(
         terms = np.einsum("nd,ndb->b", own.weights, _shadows(evaluator, model, edges, own.rows))
         terms *= scale / np.sum(own.weights * own.unit_counts) / livetime
         area[:, c] = terms @ matrix[:, :, c]
+        # The channel was fitted on other bins of true energy, which moves its counts by some 1e-5.
+        if min(assumed[c], folded := true_flux @ area[:, c]) > _FAINT:
+            area[:, c] *= scale / livetime * assumed[c] / folded
     table = data.pointings[rows]
     gti = np.column_stack([table["tstart"].data, table["tstop"].data])
     keywords = {**keywords, "OBS_ID": f"{table['id'][0]}-{table['id'][-1]}"}
