@@ -52,6 +52,8 @@ def rate(path):
 def pha(path):
     dataset = SpectrumDatasetOnOff.read(path)
     spectrum = PowerLawSpectralModel(index=2, amplitude="1e-3 cm-2 s-1 keV-1", reference="40 keV")
+    # A rising spectrum's Compton continuum makes a false minimum, at an index near -2.
+    spectrum.index.min = 0
     dataset.models = SkyModel(spectrum)
     edges = dataset.counts.geom.axes["energy"].edges
     per_flux = dataset.npred_signal().data.ravel() / spectrum.integral(edges[:-1], edges[1:]).value
