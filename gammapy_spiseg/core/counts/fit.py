@@ -21,7 +21,7 @@ from .response_errors import (
     mean_off_axis,
     sensitivity,
     spill,
-    sure_square,
+    spilling_square,
 )
 from .whitening import Whitening
 
@@ -385,7 +385,7 @@ class CountsFit:
         if self.systematic:
             scatter = _share(variance, np.sum(w * self._nudged.covariance_times(w), axis=0))
             coherent += np.maximum(scatter, np.sum((w.T @ self._flux_draws) ** 2, axis=1))
-            ratio = sure_square(solution, self.model.n_sources) / solution.variance
+            ratio = spilling_square(solution, self.model.n_sources) / solution.variance
             beside = ((solution.covariance != 0) @ np.abs(w) > 0) & (w == 0)
             spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
             coherent += (_SPILL * self.systematic) ** 2 * spilt

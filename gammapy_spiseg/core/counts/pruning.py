@@ -43,7 +43,8 @@ def prune_steps(
     starts = starts.copy()
     suspect = np.zeros(len(penalty), bool)
     while (starts & ~kept).any():
-        plain, coherent = _worth(*_step_chi2(fits, starts), starts, kept)
+        alone, paired = _step_chi2(fits, starts)
+        plain, coherent = _worth(alone, paired, starts, kept)
         weak = starts & ~kept & (coherent < penalty)
         # A source is pruned only if coherent errors take one of its steps below the penalty, or
         # halve a weak one's chi2. Else this rougher cost would overrule the search's exact one.
@@ -82,9 +83,9 @@ def _step_chi2(fits: Sequence[CountsFit], starts: np.ndarray) -> np.ndarray:
     """
     component, exposure = np.nonzero(starts.T)
     by_band = np.array([_band_steps(fit, starts)[:, exposure, component] for fit in fits])
-    plain, pair, size, error = by_band.transpose(1, 0, 2)
+    plain, pair, size, error, offsets = by_band.transpose(1, 0, 2)
     plain, pair = plain.sum(axis=0), pair.sum(axis=0)
-    coherent = np.minimum(_shared_chi2(size, error), plain)
+    coherent = np.minimum(_shared_chi2(size, error, offsets.max(axis=0)), plain)
     both = plain + np.roll(plain, -1)
     left = (coherent + np.roll(coherent, -1)) / np.where(both > 0, both, 1.0)
     result = np.zeros((2, 2, *starts.shape))
@@ -92,12 +93,14 @@ def _step_chi2(fits: Sequence[CountsFit], starts: np.ndarray) -> np.ndarray:
     return result
 
 
-def _shared_chi2(size: np.ndarray, error: np.ndarray) -> np.ndarray:
+def _shared_chi2(size: np.ndarray, error: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """-2 ln of the chance of steps against that of none, for an error that all bands share.
 
-    The steps' ``size`` and the rms of that ``error`` are in statistical sigma, (band, step).
+    The steps' ``size`` and the rms of that ``error`` are in statistical sigma, (band, step). The
+    tails shrink with the number of distinct ``offsets`` in the shorter bin, (step,): by its root,
+    halfway between a single offset's tails and those of independent ones.
     """
-    variance = TAIL_VARIANCES[:, None]
+    variance = 1 + (TAIL_VARIANCES[:, None] - 1) / np.sqrt(np.maximum(offsets, 1.0))
     spread = 1 + variance * np.sum(error**2, axis=0)
     chi2 = np.sum(size**2, axis=0) - variance * np.sum(size * error, axis=0) ** 2 / spread
     density = TAIL_CHANCES[:, None] / np.sqrt(spread)
@@ -105,7 +108,7 @@ def _shared_chi2(size: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def _band_steps(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
-    """One band's steps, (4, N, K): chi2 alone and with the next, and `_shared_chi2`'s input."""
+    """One band's steps, (5, N, K): chi2 alone and with the next, and `_shared_chi2`'s input."""
     k, errors = starts.shape[1], fit.response_errors
     solution = solve(fit.solution.problem, np.hstack([starts, fit.solution.starts[:, k:]]))
     bins, old_bins = solution.entry_bin, fit.solution.entry_bin
@@ -129,15 +132,17 @@ def _band_steps(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
     np.add.at(scores, merged, fit.error_scores)
     draws = solution.covariance_times(scores)
     coherent = np.maximum(np.sum((draws[later] - draws[later - 1]) ** 2, axis=1), noise)
+    length = np.bincount(bins, minlength=len(solution.flux))
+    offsets = np.minimum(length[later], length[later - 1]) * noise / np.maximum(coherent, 1e-300)
     coherent += (_FADE_ERROR * errors.fade) ** 2 * both(solution.flux**2)
     coherent += np.hypot(_SPILL_CHANGE * errors.shape, _FADE_ERROR * errors.fade) ** 2 * both(
         spill(solution, k)
     )
 
-    result = np.zeros((4, *starts.shape))
+    result = np.zeros((5, *starts.shape))
     pair = _pair_chi2(np.sign(size) * plain**0.5, later, solution.variance)
     stat = np.sqrt(formal - noise)
-    result[:, where[0], where[1]] = plain, pair, size / stat, np.sqrt(coherent) / stat
+    result[:, where[0], where[1]] = plain, pair, size / stat, np.sqrt(coherent) / stat, offsets
     return result
 
 

@@ -175,13 +175,24 @@ def sure_square(solution: Solution, n_sources: int) -> np.ndarray:
     return square * (solution.component < n_sources)
 
 
+def spilling_square(solution: Solution, n_sources: int) -> np.ndarray:
+    """`sure_square`, lowered for a source at the field's edge, (B,).
+
+    It has only its counts to hand on, however large a flux they stand for. So a bin counts less in
+    proportion where an exposure tells under a tenth as much of it as of the best-seen bin.
+    """
+    each = solution.information / np.bincount(solution.entry_bin, minlength=len(solution.flux))
+    best = each[solution.component < n_sources].max(initial=1e-300)
+    return sure_square(solution, n_sources) * np.minimum(each, best / 10) / (best / 10)
+
+
 def spill(solution: Solution, n_sources: int) -> np.ndarray:
     """The square of the flux whose response errors can pass into each bin, (B,).
 
     A wrong response blurs or moves a source, and hands a part of it to those that it is
     correlated with.
     """
-    ratio = sure_square(solution, n_sources) / solution.variance
+    ratio = spilling_square(solution, n_sources) / solution.variance
     squares = solution.covariance.power(2)
     squares.setdiag(0.0)
     return squares @ ratio / solution.variance

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from ..counts.fit import CountsFit
-from ..counts.response_errors import sure_square
+from ..counts.response_errors import spilling_square
 from ..linear.solver import Solution
 
 __all__ = ["Trials", "trial_sources"]
@@ -89,7 +89,7 @@ def trial_sources(
     columns = iter(columns)
     size = max(1, _BATCH // max(residuals.size, len(fit.solution.flux), 1))
     while batch := list(islice(columns, size)):
-        trials = np.zeros((len(batch), *shape))
+        trials: np.ndarray = np.zeros((len(batch), *shape))
         repeats = np.ones(len(batch))
         for i, (seen, values) in enumerate(batch):
             keep = place[seen] >= 0
@@ -110,7 +110,7 @@ def trial_sources(
             moved = np.sum((trials @ draws - taken.T @ fit.error_scores) ** 2, axis=1) / left**2
             variance += coherent * (np.maximum(moved, repeats * share / left) - share / left)
             correlation2 = taken**2 / (taken**2 + np.outer(fit.solution.variance, left))
-            bright = sure_square(fit.solution, fit.model.n_sources)
+            bright = spilling_square(fit.solution, fit.model.n_sources)
             variance += coherent * fit.systematic**2 * (bright @ correlation2)
         score = trials @ residuals
         results.append(np.array([score / left, np.sqrt(variance), score**2 / left]))
