@@ -9,6 +9,9 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# No test may reach a real service: each address is a closed port, unless a test starts a mock.
+for _service in ("ARCHIVE", "HEASARC", "RESOLVER", "EXAMPLES"):
+    os.environ[f"SPISEG_{_service}"] = "http://127.0.0.1:9"
 
 settings.register_profile("spiseg", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("spiseg")
@@ -18,6 +21,7 @@ SHARED = ROOT.parent / "shared"
 # Quick files from every layer. They are named, not marked, as collecting the rest takes long.
 QUICK = """
     core/linear/test_solver.py core/counts/test_pruning.py core/inference/test_diagnostics.py
+    core/posterior/test_measurement.py
     instrument/test_attitude.py data_model/test_selection.py io/test_osa.py
     external/test_matching.py datasets/test_storage.py estimators/test_binning.py
     report/test_external.py workflow/test_output.py workflow/test_run_analysis.py cli/test_main.py
