@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from .._jit.kernels import compiled
 from ..linear.problem import Problem
-from .events import move_events, random_windows
-from .levels import draw_levels
-from .look_alikes import trade_variability
+from .moves.events import move_events, random_windows
+from .moves.levels import draw_levels
+from .moves.look_alikes import trade_variability
+from .moves.spikes import reassign_spikes
+from .moves.traits import draw_event_traits, draw_noise_traits
 from .prior import (
     BASE,
     EVENT_VARIANCE,
@@ -28,11 +30,9 @@ from .prior import (
     count_traits,
 )
 from .scales import set_brightness, set_profile
-from .spikes import reassign_spikes
 from .state import N_COLUMNS, State, fill_data, fill_variances
 from .sweep import draw_curve, put_curve
 from .tracks import BACKGROUND, SOURCE, STEADY, Tracks
-from .traits import draw_event_traits, draw_noise_traits
 
 __all__ = ["Chain"]
 

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit.kernels import compiled
-from ..linear.factor import apply_inverse, factorise, substitute_back
-from ..linear.front import Arrays
-from .prior import EVENT_VARIANCE, LEVEL, NONE
-from .state import State, shift_flux
-from .tracks import Tracks
+from ..._jit.kernels import compiled
+from ...linear.factor import apply_inverse, factorise, substitute_back
+from ...linear.front import Arrays
+from ..prior import EVENT_VARIANCE, LEVEL, NONE
+from ..state import State, shift_flux
+from ..tracks import Tracks
 
 __all__ = ["draw_levels"]
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit.kernels import compiled
-from .._jit.vector import LANES
-from .prior import (
+from ..._jit.kernels import compiled
+from ..._jit.vector import LANES
+from ..prior import (
     GIVEN,
     N_CELLS,
     N_SIZES,
@@ -18,9 +18,9 @@ from .prior import (
     choose_by_log,
     trait_weight,
 )
-from .state import State
-from .sweep import weigh_priors
-from .tracks import SOURCE, Tracks
+from ..state import State
+from ..sweep import weigh_priors
+from ..tracks import SOURCE, Tracks
 
 __all__ = ["draw_event_traits", "draw_noise_traits"]
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit.kernels import compiled, compiled_inline
-from .prices import N_GAINS, join, log_gain, run_filter, run_smoother
-from .prior import (
+from ..._jit.kernels import compiled, compiled_inline
+from ..prices import N_GAINS, join, log_gain, run_filter, run_smoother
+from ..prior import (
     EVENT_VARIANCE,
     GIVEN,
     LEVEL,
@@ -25,9 +25,9 @@ from .prior import (
     choose,
     choose_by_log,
 )
-from .state import EVENT, State
-from .sweep import Nine
-from .tracks import Tracks
+from ..state import EVENT, State
+from ..sweep import Nine
+from ..tracks import Tracks
 
 __all__ = ["move_events", "random_windows"]
 

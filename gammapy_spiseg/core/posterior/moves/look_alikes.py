@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit.kernels import compiled, compiled_inner
-from .prices import log_gain
-from .prior import (
+from ..._jit.kernels import compiled, compiled_inner
+from ..prices import log_gain
+from ..prior import (
     CLASS_WIDTH,
     EVENT_VARIANCE,
     GIVEN,
@@ -32,8 +32,8 @@ from .prior import (
     event_part,
     trait_weight,
 )
-from .state import N_COLUMNS, NOISE, PHI, State, fill_variances, shift_flux
-from .tracks import Tracks
+from ..state import N_COLUMNS, NOISE, PHI, State, fill_variances, shift_flux
+from ..tracks import Tracks
 
 __all__ = ["trade_variability"]
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit.kernels import add_scaled, compiled, compiled_inner, dot
-from .prices import log_gain
-from .prior import (
+from ..._jit.kernels import add_scaled, compiled, compiled_inner, dot
+from ..prices import log_gain
+from ..prior import (
     COUPLING,
     COUPLINGS,
     EVENT_VARIANCE,
@@ -23,8 +23,8 @@ from .prior import (
     event_odds,
     event_part,
 )
-from .state import State, coupled, rms_squared, shift_flux
-from .tracks import Tracks
+from ..state import State, coupled, rms_squared, shift_flux
+from ..tracks import Tracks
 
 __all__ = ["reassign_spikes"]
 

@@ -1,0 +1,1 @@
+"""The steps of a chain. Each leaves the posterior as it is."""
