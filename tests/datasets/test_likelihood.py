@@ -39,7 +39,10 @@ def test_statistic_equals_the_dense_profile(rate, scale, tolerance):
         source("target", amplitude=scale * AMPLITUDE / 4),
         source("neighbour", 1.5, scale * 1e-4),
     ]
-    dataset = simulate(truth, 16, start="2004-01-10", background_rate=rate, seed=3)
+    # At ten counts, the second-order error is 0.02 to 0.3 with the noise drawn, for any response.
+    dataset = simulate(
+        truth, 16, start="2004-01-10", background_rate=rate, seed=3, response="shadow"
+    )
     dataset.models, dataset.neighbours = [source("target", free=True)], truth[1:]
     dataset.mask_fit = np.random.default_rng(0).random(dataset.data_shape) > 0.05
     dataset.time_bins = {"Neighbour": dataset.gti.time_start[[7]]}

@@ -42,8 +42,8 @@ def beside_a_flickerer():
     dataset = small_field({"A": (0, 0), "B": (1.5, 0)}, {"A": 0.01, "B": flux})
     # In one channel, since a fit of several weighs them better than their sum does.
     dataset = dataset.resample_energy(EDGES[[0, -1]])
-    # As in stock fits, the background is free in each exposure.
-    return dataset, Estimator(binning={"background": "exposure"}).run_field(dataset)
+    # As in stock fits, the background is free in each exposure, and the response is exact.
+    return dataset, Estimator(binning={"background": "exposure"}, systematic=0).run_field(dataset)
 
 
 def fitted_flux(dataset, variability):

@@ -220,7 +220,8 @@ def test_nothing_jumps_when_the_given_response_error_reaches_the_estimates_limit
     dataset = small_field()
     dataset.models = [model for model in dataset.models if model.name != "Steady"]
     below, at = (
-        Estimator(systematic=value, binning="6 h").run_field(dataset) for value in (0.149, 0.15)
+        Estimator(systematic=value, binning="6 h", fluxes="least_squares").run_field(dataset)
+        for value in (0.149, 0.15)
     )
     assert without_numbers(at.notes) == without_numbers(below.notes)
     one, other = (field.residual_map(binsz=2 * u.deg).data for field in (below, at))

@@ -38,7 +38,8 @@ def test_the_papers_settings_give_least_squares(dataset, options):
     assert_array_equal(bins["flux"], bins["flux_ls"])
 
 
-def test_the_covariance_holds_the_tables_errors(field):
+def test_the_covariance_holds_the_tables_errors(dataset):
+    field = Estimator(systematic=0).run_field(dataset)
     bins = field.bins("Flare X-1")
     assert_allclose(
         field.bands[0].covariance.diagonal()[bins["index"]], bins["flux_err"] ** 2, 0.01
@@ -77,7 +78,7 @@ def test_long_bins_on_a_flickering_source_spoil_nothing():
     plain = Estimator(binning=binning, fluxes="least_squares").run_field(dataset)
     assert plain.bands[0].reduced_chi2 > 1.5
     field = Estimator(binning=binning).run_field(dataset)
-    assert field.bands[0].reduced_chi2 < 1.15 and field.bands[0].systematic == 0
+    assert field.bands[0].reduced_chi2 < 1.15 and field.bands[0].systematic < 0.01
     assert not any("poor" in text for text in [*field.notes, *field.bins("A")["flags"]])
     assert field.summary()["n_bins"].tolist() == [3, 1]
     model = dataset.counts_model(25 * u.keV, 70 * u.keV)

@@ -43,7 +43,8 @@ class BandResult:
         What the search minimised, penalties included. Bands that share bins share it.
     covariance : `~scipy.sparse.csr_array`
         Covariance of the fluxes of all bins that overlap in time, in (cm-2 s-1)^2. The
-        column ``index`` of `FieldResult.bins` gives a bin's row.
+        column ``index`` of `FieldResult.bins` gives a bin's row. It takes the response's errors as
+        noise, and so lacks the part of ``flux_err_sys`` that does not average down.
     """
 
     energy_min: u.Quantity

@@ -153,7 +153,13 @@ def open_tables(path: Path) -> Iterator[Iterator[StreamedTable]]:
     """
     with open_bytes(path) as stream:
         try:
-            yield _tables(stream, path)
+            try:
+                yield _tables(stream, path)
+            except ValueError:
+                # A wrong bit unpacks to nonsense long before the sum at the end gives it away.
+                while stream.read(_CHUNK):
+                    pass
+                raise
         except (EOFError, zlib.error, gzip.BadGzipFile):
             raise Damaged(f"{path.name} is cut short or corrupt") from None
 
