@@ -1,7 +1,7 @@
 """Are the posterior's errors honest, and its curves closer to the truth than least squares'?
 
 python benchmarks/posterior.py [--fields NAME ...] [--skies NAME ...] [--seeds N ...] [--keep DIR]
-python benchmarks/posterior.py --scaling | --steady
+python benchmarks/posterior.py --check {scaling,steady,guards}
 """
 
 import argparse
@@ -9,6 +9,7 @@ import logging
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import fields
 import numpy as np
@@ -16,6 +17,7 @@ import skies
 from benchmark_fields import timed
 
 from gammapy_spiseg.core import Problem, infer, segment, solve
+from gammapy_spiseg.core.search.false_alarm import FalseAlarmRule
 from gammapy_spiseg.core.time_bins import TimeBins
 
 SKIES = {"default": None, "rough": fields.rough}
@@ -137,17 +139,31 @@ def steady():
         )
 
 
+def guards():
+    """Whether the search needs its repricing, with the guard and the hand-overs that it holds."""
+    for name, seed in (("gx339", 0), ("cygx1", 0), ("grs1915", 0), ("grs1915", 1)):
+        field = fields.make_field(name, seed)
+        is_steady = np.ptp(field.truth, axis=0) == 0
+        data = field.counts, field.design, field.sigma
+        with mock.patch.object(FalseAlarmRule, "reprice"):
+            without = segment(*data, background=[-1]).n_bins[is_steady] > 1
+        split = segment(*data, background=[-1]).n_bins[is_steady] > 1
+        print(
+            f"{name} {seed}: of {len(split)} steady, {split.sum()} split; {without.sum()} without"
+        )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fields", nargs="+", default=list(fields.FIELDS)[:5])
     parser.add_argument("--skies", nargs="+", default=["default", "rough"], choices=SKIES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--keep", type=Path, help="a folder for the runs, which are not repeated")
-    parser.add_argument("--scaling", action="store_true")
-    parser.add_argument("--steady", action="store_true")
+    checks = {check.__name__: check for check in (scaling, steady, guards)}
+    parser.add_argument("--check", choices=checks, help="run this in place of the table")
     args = parser.parse_args()
     logging.disable(logging.WARNING)
-    if args.scaling or args.steady:
-        (scaling if args.scaling else steady)()
+    if args.check:
+        checks[args.check]()
     else:
         table(args.fields, args.skies, args.seeds, args.keep)

@@ -18,7 +18,7 @@ def periodic(mjd, rng):
 
 
 def transient(mjd, rng):
-    """Sources that are mostly off, or switch off: round outbursts, dips, and a cascade of flares."""
+    """Sources that are mostly off, or switch off: round outbursts, dips, and many flares."""
     kind = rng.choice(["steady", "outbursts", "dips", "cascade"], p=[0.2, 0.3, 0.25, 0.25])
     if kind == "steady":
         return np.ones_like(mjd)

@@ -63,7 +63,8 @@ def run_stages(data: FieldData, options: RunOptions, notes: Notes) -> FieldResul
 def _seen(models: list[CountsModel]) -> np.ndarray:
     """Where any band has data on each source and, last, on the background: (N, K + 1)."""
     seen = [
-        np.pad(m.sources.seen, ((0, 0), (0, 1)), constant_values=True) & m.mask.any(axis=1)[:, None]
+        np.pad(m.sources.seen, ((0, 0), (0, 1)), constant_values=True)
+        & m.mask.any(axis=1, keepdims=True)
         for m in models
     ]
     return np.logical_or.reduce(seen)

@@ -29,6 +29,13 @@ class Rays(NamedTuple):
     n_pixels: int  # of the whole source
 
 
+#: Said of both built-in responses, which no real counts have checked there.
+LOW_ENERGY_NOTE = (
+    "Below 25 keV the built-in response's area falls steeply and is unchecked: "
+    "fluxes there can be wrong by more than its stated accuracy."
+)
+
+
 class Response(ABC):
     """Counts per second in each detector and band, for a source anywhere in the field.
 

@@ -16,7 +16,14 @@ from . import mask
 from .detectors import N_DETECTORS, POSITIONS, check_singles, response_detectors
 from .grid import Grid, interpolate, to_directions
 from .materials import TUNGSTEN, log_log
-from .response import Rays, Response, checked_edges, full_absorption, true_energy_edges
+from .response import (
+    LOW_ENERGY_NOTE,
+    Rays,
+    Response,
+    checked_edges,
+    full_absorption,
+    true_energy_edges,
+)
 
 __all__ = ["ShadowResponse"]
 
@@ -143,10 +150,7 @@ class ShadowResponse(Response):
         """The limits of the model that bear on these bands (edges in keV)."""
         edges, notes = np.asarray(energy_edges, dtype=float), []
         if edges[0] < 24.5:
-            notes.append(
-                "Below 25 keV the built-in response's area falls steeply and is unchecked: "
-                "fluxes there can be wrong by more than its stated accuracy."
-            )
+            notes.append(LOW_ENERGY_NOTE)
         if edges[-1] > 410:
             notes.append(
                 "Above 400 keV the built-in response is only roughly checked, and it has no "

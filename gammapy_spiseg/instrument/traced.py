@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .detectors import N_DETECTORS, check_singles, response_detectors
 from .grid import Grid, interpolate, to_directions
 from .materials import ALUMINIUM, log_log, scattered_below
-from .response import Rays, Response, checked_edges, full_absorption
+from .response import LOW_ENERGY_NOTE, Rays, Response, checked_edges, full_absorption
 from .tracing import SIGNED, Geometry, trace
 
 __all__ = ["TracedResponse"]
@@ -121,10 +121,7 @@ class TracedResponse(Response):
         """The limits of the model that bear on these bands (edges in keV)."""
         edges, notes = np.asarray(energy_edges, dtype=float), []
         if edges[0] < 24.5:
-            notes.append(
-                "Below 25 keV the built-in response's area falls steeply and is unchecked: "
-                "fluxes there can be wrong by more than its stated accuracy."
-            )
+            notes.append(LOW_ENERGY_NOTE)
         if edges[-1] > 700:
             notes.append(
                 "Above 700 keV the built-in response is only roughly checked, and it lacks pair "

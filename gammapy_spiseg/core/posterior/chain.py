@@ -113,7 +113,7 @@ class Chain:
             yield
 
 
-def _code(kind: int, size: ArrayLike) -> np.ndarray:
+def _code(kind: np.integer, size: ArrayLike) -> np.ndarray:
     """The smallest event of a kind whose rms reaches ``size``, or else the largest."""
     return np.searchsorted(EVENT_VARIANCE[kind, :N_SIZES], np.square(size))
 
