@@ -36,7 +36,7 @@ _LEAST_GAP = 1e-3
 class Tracks(NamedTuple):
     """Entries are sorted by component, then by time. Fluxes are in each component's ``unit``.
 
-    A source's counts correlate with the background's by about 0.85, so each source is updated
+    A source's counts correlate with the background's by about 0.8, so each source is updated
     together with one background, the ``partner``. To make that cheap, an exposure's D detectors
     become D + 1 numbers: the part across the partner's pattern, then the length along it.
     """
