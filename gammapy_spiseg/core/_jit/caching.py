@@ -1,8 +1,9 @@
 """Numba's compiler, with a cache on disk that is neither stale nor damaged.
 
 Numba's own cache renews a function when its own file changes, but not when a callee's does, whose
-machine code it holds too. Ours is stamped with a hash of all the core's sources. Each entry is one
-file that begins with its checksum, so there is no index to damage, or for processes to race on.
+machine code it holds too. Ours is stamped with a hash of its file and of all that this imports.
+Each entry is one file that begins with its checksum, so there is no index to damage, or for
+processes to race on.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 import logging
 import os
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Callable, Iterable
@@ -29,7 +31,8 @@ __all__ = ["cached_njit"]
 
 log = logging.getLogger(__name__)
 
-_CORE = Path(__file__).parents[1]
+# The package imports its own modules in this form alone: dots, a module, and names.
+_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 # As in Numba's file names. Other versions of Python may share the folder, and keep their entries.
 _PYTHON = "py{}{}".format(*sys.version_info)
 
@@ -48,7 +51,7 @@ def cached_njit(**options: object) -> Callable[[Callable[..., object]], Any]:
             # Not the temporary folder: others can write there, and the cache holds code.
             _warn_once()
         else:
-            stamp = _stamp(Path(function.__code__.co_filename).parent)
+            stamp = _stamp(Path(function.__code__.co_filename))
             own._cache_file = _Entries(Path(own.cache_path), own._impl.filename_base, stamp)
         return compiled
 
@@ -74,11 +77,12 @@ class _Entries:
         return None
 
     def save(self, key: object, code: object) -> None:
-        """Write an entry atomically, and delete the folder's entries of other sources."""
+        """Write an entry atomically, and delete those of its module's other versions."""
         content, path = dumps((key, code)), self._path(key)
         scratch = path.with_suffix(f".{uuid.uuid4().hex[:8]}.nbc")
         try:
-            for other in self._folder.glob(f"*.{_PYTHON}*.nb[ci]"):
+            module = self._name.partition(".")[0]
+            for other in self._folder.glob(f"{module}.*.{_PYTHON}*.nb[ci]"):
                 if self._stamp not in other.name:
                     other.unlink(missing_ok=True)
             scratch.write_bytes(_digest([content]).encode() + b"\n" + content)
@@ -90,10 +94,25 @@ class _Entries:
 
 
 @cache
-def _stamp(folder: Path) -> str:
-    """A hash of Numba's version, the core's sources, and those in a function's own folder."""
-    paths = [*sorted(_CORE.rglob("[!.]*.py")), *sorted(folder.glob("[!.]*.py"))]
-    return _digest([numba.__version__.encode(), *map(Path.read_bytes, paths)])
+def _stamp(module: Path) -> str:
+    """A hash of Numba's version, a module's source, and all that it imports from the package."""
+    paths = [module]
+    for path in paths:
+        paths += [other for other in _source(path)[1] if other not in paths]
+    return _digest([numba.__version__.encode(), *(_source(path)[0] for path in paths)])
+
+
+@cache
+def _source(module: Path) -> tuple[bytes, list[Path]]:
+    """A module's text, and the files of the package that it imports."""
+    text, imported = module.read_bytes(), []
+    for dots, dotted, names in _IMPORT.findall(text.decode()):
+        base = module.parents[len(dots) - 1].joinpath(*dotted.split("."))
+        # An imported name may be a module itself.
+        for name in ("__init__", *re.findall(r"\w+", names)):
+            imported.append(base / f"{name}.py")
+        imported.append(base.with_name(f"{base.name}.py"))
+    return text, [path for path in imported if path.is_file()]
 
 
 def _digest(parts: Iterable[bytes]) -> str:

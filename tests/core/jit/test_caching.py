@@ -1,8 +1,7 @@
 import re
-import runpy
 import sys
+from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 
 import numba.core.caching
 import pytest
@@ -14,27 +13,37 @@ def twice(x):
     return 2 * x
 
 
+SOURCES = {
+    "core/part/constants": "ONE = 1",
+    "core/part/callee": "from . import constants\n{jit}def callee():\n    return constants.ONE",
+    "core/part/unrelated": "ONE = 1",
+    "other/caller": "from ..core.part.callee import (\n    callee,\n)\n"
+    "{jit}def caller(x):\n    return callee() + x",
+}
+
+
 @pytest.fixture
 def project(monkeypatch, tmp_path):
-    """A stand-in for the core with a callee in it, and its caller in another folder."""
-    for name, text in [("core/part/callee", "return 1"), ("other/caller", "return callee() + x")]:
-        path = tmp_path / f"{name}.py"
-        path.parent.mkdir(parents=True)
-        head = "def callee():" if "callee" in name else "def caller(x):"
-        path.write_text(f"@cached_njit()\n{head}\n    {text}\n")
-    monkeypatch.setattr(caching, "_CORE", tmp_path / "core")
+    """A stand-in for the package, with a callee, and its caller in another folder."""
+    jit = f"from {caching.__name__} import cached_njit\n@cached_njit()\n"
+    for name, text in SOURCES.items():
+        path = tmp_path / "stand_in" / f"{name}.py"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text.format(jit=jit))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    monkeypatch.setitem(sys.modules, "stand_in", ModuleType("stand_in"))
-    return tmp_path
+    return tmp_path / "stand_in"
 
 
 def call(project, x=10):
     """As a new process would: the caller's result, and whether its code came from the cache."""
     caching._stamp.cache_clear()
-    names = {"cached_njit": caching.cached_njit}
-    for name in ("core/part/callee.py", "other/caller.py"):
-        names = runpy.run_path(str(project / name), names, "stand_in")
-    return names["caller"](x), bool(names["caller"].stats.cache_hits)
+    caching._source.cache_clear()
+    for name in [name for name in sys.modules if name.startswith(project.name)]:
+        del sys.modules[name]
+    caller = import_module(f"{project.name}.other.caller").caller
+    return caller(x), bool(caller.stats.cache_hits)
 
 
 def entries(project):
@@ -53,7 +62,12 @@ def test_the_folder_for_the_cache_can_be_chosen(project, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("file", "old", "new"), [("core/part/callee", "1", "2"), ("other/caller", "+ x", "+ x + 1")]
+    ("file", "old", "new"),
+    [
+        ("core/part/constants", "1", "2"),
+        ("core/part/callee", ".ONE", ".ONE + 1"),
+        ("other/caller", "+ x", "+ x + 1"),
+    ],
 )
 def test_a_changed_source_renews_the_caller_and_leaves_no_old_entry(project, file, old, new):
     call(project)
@@ -61,6 +75,12 @@ def test_a_changed_source_renews_the_caller_and_leaves_no_old_entry(project, fil
     path.write_text("\n" + path.read_text().replace(old, new))
     assert [call(project), call(project)] == [(12, False), (12, True)]
     assert len(entries(project)) == 1
+
+
+def test_a_module_that_is_not_imported_renews_nothing(project):
+    call(project)
+    (project / "core/part/unrelated.py").write_text("ONE = 2")
+    assert call(project) == (11, True)
 
 
 def test_numbas_own_entries_go_even_if_garbled_but_another_pythons_stay(project):
@@ -117,3 +137,9 @@ def test_nothing_is_compiled_another_way():
         path.name for path in package.rglob("*.py") if re.search(r"\bn?jit\b", path.read_text())
     ]
     assert users == ["caching.py"]
+
+
+def test_no_module_imports_the_package_in_a_form_that_the_stamp_misses():
+    absolute = re.compile(r"^ *(from|import) gammapy_spiseg", re.MULTILINE)
+    package = Path(caching.__file__).parents[2]
+    assert not [path for path in package.rglob("*.py") if absolute.search(path.read_text())]
