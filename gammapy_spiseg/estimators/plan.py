@@ -35,6 +35,8 @@ class Plan:
         The exposures that lie in none of the intervals asked for.
     inherited : ndarray of bool (N, K + 1)
         The ``starts`` that an earlier search found in these counts.
+    steady : ndarray of bool (K + 1,)
+        The components that cannot vary: they have one bin, and no variability inside it.
     """
 
     starts: np.ndarray
@@ -43,6 +45,7 @@ class Plan:
     barred: np.ndarray
     outside: np.ndarray
     inherited: np.ndarray
+    steady: np.ndarray
 
     @property
     def given(self) -> np.ndarray:
@@ -71,7 +74,8 @@ def make_plan(
     observation, names = data.dataset.observation, data.names
     starts, forced, barred, outside, inherited = np.zeros((5, *seen.shape), bool)
     starts[0] = True
-    plan = Plan(starts, np.zeros(len(names) + 1, bool), forced, barred, outside, inherited)
+    fixed, steady = np.zeros((2, len(names) + 1), bool)
+    plan = Plan(starts, fixed, forced, barred, outside, inherited, steady)
     lacking = []
     empty: dict[str, list[str]] = {}
     for j, (name, rule) in enumerate(zip([*names, None], options.rules, strict=True)):
