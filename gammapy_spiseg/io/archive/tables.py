@@ -16,8 +16,7 @@ from typing import IO
 import numpy as np
 from astropy.io import fits
 
-from ...data.limits import check_limit
-from ..files.fitsfile import open_bytes
+from ..files.fitsfile import next_header, open_bytes
 
 __all__ = [
     "Damaged",
@@ -59,15 +58,9 @@ class UnknownLayout(ValueError):
 class StreamedTable:
     """An extension whose rows are next in a stream, and can be read once."""
 
-    def __init__(self, header: fits.Header, stream: IO[bytes], path: Path) -> None:
+    def __init__(self, header: fits.Header, size: int, stream: IO[bytes], path: Path) -> None:
         self.header, self.path, self._stream = header, path, stream
         self.name = str(header.get("EXTNAME", "")).strip()
-        axes = [header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"])]
-        size = int(np.prod(axes, dtype=object)) + header.get("PCOUNT", 0) if axes else 0
-        size *= abs(header["BITPIX"]) // 8
-        if size < 0:
-            raise ValueError("its data have a negative size")
-        check_limit("unpacked bytes", stream.tell() + size, path)
         self._left, self._padding = size, -size % _BLOCK
 
     def __len__(self) -> int:
@@ -179,16 +172,12 @@ def _tables(stream: IO[bytes], path: Path) -> Iterator[StreamedTable]:
 
 
 def _next_table(block: bytes, stream: IO[bytes], path: Path) -> StreamedTable:
-    blocks = [block]
-    while not any(block.startswith(b"END     ", card) for card in range(0, _BLOCK, 80)):
-        if len(block) < _BLOCK:
-            raise Damaged(f"{path.name} is cut short")
-        blocks.append(block := stream.read(_BLOCK))
-        check_limit("bytes of FITS header", _BLOCK * len(blocks), path)
     try:
-        return StreamedTable(fits.Header.fromstring(b"".join(blocks)), stream, path)
-    except (KeyError, TypeError, ValueError, fits.VerifyError):
-        raise Damaged(f"{path.name} has a damaged header") from None
+        text, size = next_header(block, stream, path)
+        return StreamedTable(fits.Header.fromstring(text), size, stream, path)
+    except (ValueError, fits.VerifyError):
+        fault = "has a damaged header" if stream.read(1) else "is cut short"
+        raise Damaged(f"{path.name} {fault}") from None
 
 
 def on_board_seconds(words: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ __all__ = [
     "check_rows",
     "check_version",
     "is_fits",
+    "next_header",
     "open_bytes",
     "open_fits",
     "read_headers",
@@ -89,11 +90,9 @@ def read_headers(path: str | os.PathLike[str]) -> Iterator[fits.Header]:
     with open_bytes(path) as stream:
         block = _first_block(stream, path)
         while block.startswith((b"SIMPLE  =", b"XTENSION=")):
-            text = io.BytesIO()
-            size = _data_size(_copy_header(block, stream, text, path), path)
-            check_limit("unpacked bytes", stream.tell() + size, path)
+            text, size = next_header(block, stream, path)
             with _parsing(path):
-                header = _mend_cards(fits.Header.fromstring(text.getvalue()))
+                header = _mend_cards(fits.Header.fromstring(text))
             yield header
             stream.seek(size + -size % _BLOCK, os.SEEK_CUR)
             block = stream.read(_BLOCK)
@@ -223,11 +222,8 @@ def _read_whole_hdus(stream: IO[bytes], path: object) -> tuple[io.BytesIO, bool]
     content = io.BytesIO()
     block = _first_block(stream, path)
     while True:
-        sizes = _copy_header(block, stream, content, path)
-        size = _data_size(sizes, path)
-        check_limit("unpacked bytes", content.tell() + size, path)
-        if "PCOUNT" in sizes:
-            check_limit("rows", sizes.get("NAXIS2", 0), path)
+        text, size = next_header(block, stream, path)
+        content.write(text)
         left = size
         while left:
             chunk = stream.read(min(left, _CHUNK))
@@ -243,19 +239,27 @@ def _read_whole_hdus(stream: IO[bytes], path: object) -> tuple[io.BytesIO, bool]
     return content, bool(block)
 
 
-def _copy_header(
-    block: bytes, stream: IO[bytes], content: io.BytesIO, path: object
-) -> dict[str, int]:
-    """Copy the header that starts with ``block``; return the keywords that size its data."""
+def next_header(block: bytes, stream: IO[bytes], path: object) -> tuple[bytes, int]:
+    """The header that starts with ``block``, and the bytes of its data, if within the limits."""
+    text, sizes = _header_text(block, stream, path)
+    size = _data_size(sizes, path)
+    check_limit("unpacked bytes", stream.tell() + size, path)
+    if "PCOUNT" in sizes:
+        check_limit("rows", sizes.get("NAXIS2", 0), path)
+    return text, size
+
+
+def _header_text(block: bytes, stream: IO[bytes], path: object) -> tuple[bytes, dict[str, int]]:
+    """The header that starts with ``block``, and the keywords that size its data."""
     sizes: dict[str, int] = {}
-    length = 0
+    blocks = []
     while len(block) == _BLOCK:
-        length += content.write(block)
-        check_limit("bytes of FITS header", length, path)
+        blocks.append(block)
+        check_limit("bytes of FITS header", _BLOCK * len(blocks), path)
         for start in range(0, _BLOCK, _CARD):
             card = block[start : start + _CARD]
             if card.startswith(b"END     "):
-                return sizes
+                return b"".join(blocks), sizes
             if card.startswith(_SIZE_KEYWORDS) and card[8:9] == b"=":
                 try:
                     sizes.setdefault(card[:8].decode().strip(), int(card[9:].split(b"/")[0]))
