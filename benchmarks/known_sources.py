@@ -35,7 +35,7 @@ LATER = {
     "MAXI J1631-479": (247.81, -47.81),
     "Swift J1727.8-1613": (261.93, -16.21),
     "MAXI J1803-298": (270.76, -29.83),
-    "EXO 1846-031": (282.32, -3.07),
+    "EXO 1846-031": (282.32, -3.07),  # 18h49.3m -3d04' in IAU Circular 6096 (Zhang et al.)
 }
 # The usual name, and the catalogue's.
 RENAMED = {
