@@ -173,7 +173,7 @@ def _tables(stream: IO[bytes], path: Path) -> Iterator[StreamedTable]:
 
 def _next_table(block: bytes, stream: IO[bytes], path: Path) -> StreamedTable:
     try:
-        text, size = next_header(block, stream, path)
+        text, size, _ = next_header(block, stream, path)
         return StreamedTable(fits.Header.fromstring(text), size, stream, path)
     except (ValueError, fits.VerifyError):
         fault = "has a damaged header" if stream.read(1) else "is cut short"

@@ -90,7 +90,7 @@ def read_headers(path: str | os.PathLike[str]) -> Iterator[fits.Header]:
     with open_bytes(path) as stream:
         block = _first_block(stream, path)
         while block.startswith((b"SIMPLE  =", b"XTENSION=")):
-            text, size = next_header(block, stream, path)
+            text, size, _ = next_header(block, stream, path)
             with _parsing(path):
                 header = _mend_cards(fits.Header.fromstring(text))
             yield header
@@ -222,7 +222,8 @@ def _read_whole_hdus(stream: IO[bytes], path: object) -> tuple[io.BytesIO, bool]
     content = io.BytesIO()
     block = _first_block(stream, path)
     while True:
-        text, size = next_header(block, stream, path)
+        text, size, n_rows = next_header(block, stream, path)
+        check_limit("rows", n_rows, path)
         content.write(text)
         left = size
         while left:
@@ -239,14 +240,12 @@ def _read_whole_hdus(stream: IO[bytes], path: object) -> tuple[io.BytesIO, bool]
     return content, bool(block)
 
 
-def next_header(block: bytes, stream: IO[bytes], path: object) -> tuple[bytes, int]:
-    """The header that starts with ``block``, and the bytes of its data, if within the limits."""
+def next_header(block: bytes, stream: IO[bytes], path: object) -> tuple[bytes, int, int]:
+    """The header that starts with ``block``, and the bytes and rows of the data that follow."""
     text, sizes = _header_text(block, stream, path)
     size = _data_size(sizes, path)
     check_limit("unpacked bytes", stream.tell() + size, path)
-    if "PCOUNT" in sizes:
-        check_limit("rows", sizes.get("NAXIS2", 0), path)
-    return text, size
+    return text, size, sizes.get("NAXIS2", 0) if "PCOUNT" in sizes else 0
 
 
 def _header_text(block: bytes, stream: IO[bytes], path: object) -> tuple[bytes, dict[str, int]]:
