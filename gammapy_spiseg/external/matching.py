@@ -114,12 +114,13 @@ def match_curves(
 def _given(
     curves: Mapping[str, Origin], sky: _Sky, options: dict[str, Any], notes: list[str]
 ) -> Iterator[tuple[str, Table]]:
+    columns = options.pop("columns", None)
     for given, origin in curves.items():
         name = match_name(given, sky.names)
         if name not in sky.wanted:
             continue
         index = sky.names.index(name)
-        groups = by_source(open_sheets(origin, options.get("columns")))
+        groups = by_source(open_sheets(origin, columns))
         own = groups if len(groups) == 1 else [g for g in groups if _match(g[0], sky)[0] == index]
         sheets = own[0] if len(own) == 1 else of_source(groups, name)
         if (position := sheets[0].position) is not None:
@@ -139,9 +140,10 @@ def _found(
         origins = [p for p in sorted(folder.iterdir()) if p.is_file() and p.name[0] != "."]
         if not origins:
             raise ValueError(f"{curves}: no files in this folder")
+    columns = options.pop("columns", None)
     for origin in origins:
         try:
-            for sheets in by_source(open_sheets(origin, options.get("columns"))):
+            for sheets in by_source(open_sheets(origin, columns)):
                 index, remark = _match(sheets[0], sky)
                 if index is not None and sky.names[index] not in sky.wanted:
                     continue

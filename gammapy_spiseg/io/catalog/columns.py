@@ -15,6 +15,7 @@ from astropy.coordinates import Angle, RangeError, SkyCoord
 from astropy.table import Table
 
 from ...data.limits import check_limit
+from ..files.tables import data_kind
 from ..files.text import is_null
 
 __all__ = ["find_columns", "has_position", "parse_position", "source_table", "split_position"]
@@ -130,9 +131,7 @@ def _names(table: Table, columns: dict[str, str], where: object) -> list[str]:
     header = columns.get("name")
     if header is None:
         others = [name for name in table.colnames if name not in columns.values()]
-        others = [
-            name for name in others if getattr(table[name], "dtype", np.dtype(float)).kind in "SUO"
-        ]
+        others = [name for name in others if data_kind(table[name]) in "SUO"]
         for name in sorted(others, key=lambda name: "name" not in name.lower()):
             cells = [cell for cell in _texts(table[name]) if not is_null(cell)]
             is_text = cells and all(re.search(r"[^\W\d_]{2}|\d[A-Z] |^J\d", cell) for cell in cells)
@@ -163,9 +162,8 @@ def _positions(table: Table, columns: dict[str, str], labels: list[str], where: 
             if frame == "icrs" and {"RA_FIN", "DEC_FIN"} <= set(table.colnames):
                 # OSA gives a new source only the position that it fitted.
                 unset = [all(is_null(c) or c in ("0", "0.0") for c in pair) for pair in cells.T]
-                cells[:, unset] = np.array([_texts(table[n]) for n in ("RA_FIN", "DEC_FIN")])[
-                    :, unset
-                ]
+                fitted = np.array([_texts(table[name]) for name in ("RA_FIN", "DEC_FIN")])
+                cells[:, unset] = fitted[:, unset]
             angles = [
                 _angles(table[columns[role]], own, role, labels)
                 for role, own in zip(roles, cells, strict=True)
@@ -180,12 +178,8 @@ def _angle_texts(table: Table, header: str) -> list[str]:
     cells = _texts(table[header])
     if split := re.fullmatch(r"(?i)(RA_?)h|(DEC?_?)d", header):
         stem, others = split[1] or split[2], {name.lower(): name for name in table.colnames}
-        for ending, form in (
-            ("m", "{0}:{1}"),
-            ("s", "{0}:{1}"),
-            ("-", "{1}{0}"),
-            ("sign", "{1}{0}"),
-        ):
+        forms = {"m": "{0}:{1}", "s": "{0}:{1}", "-": "{1}{0}", "sign": "{1}{0}"}
+        for ending, form in forms.items():
             if name := others.get(f"{stem}{ending}".lower()):
                 parts = zip(cells, _texts(table[name]), strict=True)
                 cells = [form.format(cell, part) if cell and part else cell for cell, part in parts]
@@ -254,16 +248,16 @@ def _numbers(column: Table.Column) -> np.ndarray:
 def _power_laws(table: Table, columns: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
     """The index, and the amplitude at the reference energy, of each source."""
     index, amplitude = np.full((2, len(table)), np.nan)
-    have = set(table.colnames)
+    have, by_key = set(table.colnames), {_key(name): name for name in table.colnames}
     # The flux columns of OSA's and spimodfit's own lists hold whatever the last run left there.
     trusted = table.meta.get("EXTNAME") != "SPI.-SRCL-CAT"
     if trusted and {"SPE_MODL", "SPE_PARS", "E_MIN", "E_MAX", "FLUX"} <= have:
         index, amplitude = _isdc_power_laws(table)
     elif "index" in columns:
         index = np.clip(_numbers(table[columns["index"]]), *INDEX_RANGE)
-        if {"BAT_NAME", "FLUX"} <= have:
+        if {"batname", "flux"} <= by_key.keys():
             # BAT gives the energy flux over 14-195 keV, in 1e-12 erg/cm2/s.
-            flux = _numbers(table["FLUX"]) * 1e-12 * _ERG
+            flux = _numbers(table[by_key["flux"]]) * 1e-12 * _ERG
             amplitude = flux / (REFERENCE * _integral(index - 1, 14, 195))
     known = np.isfinite(amplitude) & (amplitude > 0)
     return np.nan_to_num(index, nan=DEFAULT_INDEX), np.where(known, amplitude, DEFAULT_AMPLITUDE)

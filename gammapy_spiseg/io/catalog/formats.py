@@ -61,10 +61,8 @@ def read_source_table(path: Path) -> Table:
 def _from_fits(path: Path) -> Table:
     check_rows(path, "sources")
     with open_fits(path) as hdus:
-        for hdu in hdus:
-            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and has_position(
-                hdu.columns.names
-            ):
+        for hdu in (hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)):
+            if has_position(hdu.columns.names):
                 table = fits_table(hdu)
                 for column in hdu.columns:
                     if (column.unit or "").lower().startswith(("rad", "h")):
@@ -122,20 +120,19 @@ def _from_text(loose: TextTable, lines: list[str]) -> Table:
     if loose.units and len(loose.units) == len(headers):
         headers = [f"{h} ({unit})" for h, unit in zip(headers, loose.units, strict=True)]
     if loose.separator is None:
+        name = roles.get("name")
         rows = [
-            _regroup(
-                row, lines[line - 1], len(headers), roles.get("name"), f"{loose.where}, line {line}"
-            )
+            _regroup(row, lines[line - 1], len(headers), name, f"{loose.where}, line {line}")
             for row, line in zip(loose.rows, loose.lines, strict=True)
         ]
         columns = [list(column) for column in zip(*rows, strict=True)]
     else:
-        if any(any(row[len(headers) :]) for row in loose.rows):
-            row = next(i for i, row in enumerate(loose.rows) if any(row[len(headers) :]))
-            raise ValueError(
-                f"{loose.where}, line {loose.lines[row]}: more cells than the {len(headers)} "
-                f"columns; quote any cell that holds a {loose.separator!r}"
-            )
+        for row, line in zip(loose.rows, loose.lines, strict=True):
+            if any(row[len(headers) :]):
+                raise ValueError(
+                    f"{loose.where}, line {line}: more cells than the {len(headers)} "
+                    f"columns; quote any cell that holds a {loose.separator!r}"
+                )
         columns = [loose.cells(i) for i in range(len(headers))]
     table = Table()
     for header, column in zip(headers, columns, strict=True):

@@ -11,7 +11,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.time import Time
 
-__all__ = ["fits_table", "standard_table"]
+__all__ = ["data_kind", "fits_table", "standard_table"]
 
 # How each format begins.
 _SIGNS = {
@@ -41,13 +41,16 @@ def standard_table(text: str, where: object) -> Table | None:
         content = io.BytesIO(re.sub(r"\A<\?xml[^>]*>", '<?xml version="1.0"?>', text).encode())
         options = {"use_names_over_ids": True}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            table = Table.read(content, format=format, **options)
+        with warnings.catch_warnings(action="ignore"):
+            return Table.read(content, format=format, **options)
     except Exception as error:  # astropy's parsers raise errors of many kinds
         name, cause = format.removeprefix("ascii.").upper(), " ".join(str(error).split())[:200]
         raise ValueError(f"{where}: damaged {name} file ({cause})") from error
-    return table
+
+
+def data_kind(column: object) -> str:
+    """NumPy's letter for a column's type; "f" for those that have none, such as times."""
+    return getattr(getattr(column, "dtype", None), "kind", "f")
 
 
 def fits_table(hdu: fits.BinTableHDU | fits.TableHDU) -> Table:

@@ -165,9 +165,9 @@ def _named(sheet: Sheet, role: str, name: str | int) -> int:
     return int(column)
 
 
-def find_bands(sheet: Sheet, roles: Mapping[str, int]) -> list[Band]:
+def find_bands(sheet: Sheet) -> list[Band]:
     """Every rate of the sheet that has an error, the likeliest first."""
-    keys = sheet.keys
+    keys, roles = sheet.keys, sheet.roles
     taken = {column for role, column in roles.items() if role != "rate"}
     free = [i for i in range(len(keys)) if i not in taken]
     if "rate" in roles:

@@ -16,7 +16,7 @@ from scipy.ndimage import uniform_filter1d
 from ...data.names import match_name, name_key
 from ...data.times import DAY
 from .cleaning import LIMIT, UNEXPOSED, Rows, clean
-from .columns import Band, BandChoice, choose_band, find_bands, find_roles, listed
+from .columns import Band, BandChoice, choose_band, find_bands, listed
 from .sheet import Sheet
 from .sources import Origin, open_sheets
 from .times import TimeOptions, bin_edges
@@ -91,15 +91,7 @@ def read_lightcurve(
         If the file has no usable rows, or is ambiguous; the message names the option to set.
     """  # noqa: E501
     sheets = of_source(by_source(open_sheets(path, columns)), source)
-    curve = read_sheets(
-        sheets,
-        band=band,
-        columns=columns,
-        time_format=time_format,
-        time_scale=time_scale,
-        bin_width=bin_width,
-        min_error=min_error,
-    )
+    curve = read_sheets(sheets, band, time_format, time_scale, bin_width, min_error)
     if curve.meta["name"] is None:
         curve.meta["name"] = source
     return curve
@@ -136,9 +128,7 @@ def of_source(groups: list[list[Sheet]], source: str | None) -> list[Sheet]:
 
 def read_sheets(
     sheets: list[Sheet],
-    *,
     band: BandChoice = None,
-    columns: Mapping[str, str | int] | None = None,
     time_format: str | None = None,
     time_scale: str | None = None,
     bin_width: u.Quantity | float | None = None,
@@ -150,7 +140,7 @@ def read_sheets(
     options = TimeOptions(
         time_format and time_format.lower(), time_scale and time_scale.lower(), _days(bin_width)
     )
-    bands = [each for sheet in sheets for each in find_bands(sheet, find_roles(sheet, columns))]
+    bands = [each for sheet in sheets for each in find_bands(sheet)]
     chosen = choose_band(bands, band)
     first, sheet = chosen[0], chosen[0].sheet
     if sum(each.sheet is sheet for each in chosen) > 1:
@@ -158,7 +148,7 @@ def read_sheets(
             f"{sheet.where}: several columns are named {first.label!r}; choose with the "
             f"columns option (rate=col{first.rate + 1}, rate_err=col{first.error + 1})"
         )
-    rows = _joined([_rows(each, find_roles(each.sheet, columns), options) for each in chosen])
+    rows = _joined([_rows(each, options) for each in chosen])
     was_read = isinstance(sheet.keywords.get("DROPPED"), dict) and "NOTES" in sheet.keywords
     if min_error is None:
         is_raw_bat = "BAT" in (sheet.instrument or "") and not was_read
@@ -193,8 +183,8 @@ def _days(width: u.Quantity | TimeDelta | float | None) -> float | None:
         raise ValueError(f"bin_width must be a time, such as '90 s'; got {width}") from None
 
 
-def _rows(band: Band, roles: Mapping[str, int], options: TimeOptions) -> Rows:
-    sheet = band.sheet
+def _rows(band: Band, options: TimeOptions) -> Rows:
+    sheet, roles = band.sheet, band.sheet.roles
     rate, error = band.take(sheet.numbers(band.rate)), band.take(sheet.both_sides(band.error))
     if band.error in sheet.lower:
         sheet.notes.append("each error is the mean of the upper and the lower one")
@@ -205,13 +195,17 @@ def _rows(band: Band, roles: Mapping[str, int], options: TimeOptions) -> Rows:
     else:
         start, stop = bin_edges(sheet, roles, options)
 
-    if np.sum(error < 0) > max(2, 0.2 * len(error)):
-        _refuse_negative_errors(band, error)
+    # One negative number marks missing errors; many different ones are another quantity.
+    if np.sum(error < 0) > 0.2 * len(error) and len(np.unique(error[error < 0])) > 2:
+        raise ValueError(
+            f"{sheet.where}: {sheet.names[band.error]!r} is often negative, so it is "
+            "not an error; name the right one with the columns option (rate, rate_err)"
+        )
     error = _errors_of_few_counts(sheet, rate, error * _error_factor(band, rate))
     if (reference := _reference_column(band)) is not None:
         scale = band.take(sheet.numbers(reference))
         rate, error = rate * scale, error * scale
-    faults = _faults(band, roles, rate, error, stop - start)
+    faults = _faults(band, rate, error, stop - start)
     if _holds_counts(band):
         exposure = _exposure(band, (stop - start) * DAY)
         faults[UNEXPOSED] = faults.get(UNEXPOSED, False) | ((exposure <= 0) & (stop > start))
@@ -278,15 +272,6 @@ def _exposure(band: Band, seconds: np.ndarray) -> np.ndarray:
     return seconds * (sheet.number("FRACEXP") or 1.0)
 
 
-def _refuse_negative_errors(band: Band, error: np.ndarray) -> None:
-    """One negative number marks missing errors; many different ones are another quantity."""
-    if len(np.unique(error[error < 0])) > 2:
-        raise ValueError(
-            f"{band.sheet.where}: {band.sheet.names[band.error]!r} is often negative, so it is "
-            "not an error; name the right one with the columns option (rate, rate_err)"
-        )
-
-
 def _error_factor(band: Band, rate: np.ndarray) -> np.ndarray | float:
     """What brings the errors to the unit of the rates."""
     own, wanted = band.sheet.unit(band.error), band.sheet.unit(band.rate)
@@ -305,10 +290,10 @@ def _reference_column(band: Band) -> int | None:
 
 
 def _faults(
-    band: Band, roles: Mapping[str, int], rate: np.ndarray, error: np.ndarray, days: np.ndarray
+    band: Band, rate: np.ndarray, error: np.ndarray, days: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The rows that the file itself marks as bad."""
-    sheet = band.sheet
+    sheet, roles = band.sheet, band.sheet.roles
     faults = {LIMIT: np.broadcast_to(sheet.limits(band.rate), rate.shape)}
     if "flag" in roles:
         flag = band.take(sheet.numbers(roles["flag"]))
@@ -365,8 +350,7 @@ def _unit(text: str) -> u.UnitBase | None:
     """A unit as the missions spell it; None if astropy cannot make sense of it."""
     text = re.sub(r"\b(?:counts|cts|cnts?)\b|^c(?=/)", "count", text.replace("cps", "count/s"))
     text = re.sub(r"\bphotons\b", "ph", text).replace("/100cm**2", "/dm2")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", u.UnitsWarning)
+    with warnings.catch_warnings(action="ignore", category=u.UnitsWarning):
         try:
             return u.Unit(text) if text else None
         except ValueError:

@@ -12,6 +12,7 @@ from astropy.table import Table
 from astropy.time import Time, TimeDelta
 
 from ...data.names import from_fits_text
+from ..files.tables import data_kind
 from ..files.text import TextTable
 
 __all__ = ["Sheet", "column_key"]
@@ -37,8 +38,8 @@ def column_key(name: str) -> str:
 class Sheet:
     """One table of a file, with the header that goes with it.
 
-    Columns are known by their index: names in users' files repeat, or are missing. ``lower``
-    gives the column of the lower error for a column of upper errors.
+    Columns are known by their index: names in users' files repeat, or are missing. ``roles``
+    gives the column of each role, and ``lower`` that of the lower error for one of upper errors.
     """
 
     where: str
@@ -48,13 +49,17 @@ class Sheet:
     keywords: dict[str, Any] = field(default_factory=dict)
     rows: np.ndarray | slice = field(default_factory=lambda: slice(None))
     notes: list[str] = field(default_factory=list)
+    roles: dict[str, int] = field(default_factory=dict)
     lower: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def from_table(cls, table: Table, where: str, keywords: dict | None = None) -> Sheet:
         """Wrap an astropy table; ``keywords`` adds to its ``meta``."""
         merged = {str(k).upper(): v for k, v in {**(keywords or {}), **table.meta}.items()}
-        units = [str(getattr(column, "unit", None) or "") for column in table.itercols()]
+        own = (
+            "d" if isinstance(c, TimeDelta) else getattr(c, "unit", "") for c in table.itercols()
+        )
+        units = [str(unit or "") for unit in own]
         return cls(where, table, list(table.colnames), units, merged)
 
     @property
@@ -84,9 +89,10 @@ class Sheet:
             return np.asarray(values.to_value("d"))[self.rows]
         if not self.is_text(column) and self.times(column) is None:
             plain = np.array(getattr(values, "unmasked", values), dtype=float)
-            plain[np.broadcast_to(getattr(values, "mask", False), plain.shape)] = np.nan
-            return plain[self.rows]
-        return self._as_text(column).numbers(0)
+            return np.where(getattr(values, "mask", False), np.nan, plain)[self.rows]
+        cells = [[cell] for cell in self.text(column)]
+        where, lines = f"{self.where}, {self.names[column]}", list(range(1, len(cells) + 1))
+        return TextTable(where, None, None, cells, lines, [], ",").numbers(0)
 
     def both_sides(self, column: int) -> np.ndarray:
         """A column of errors; the mean size of the upper and the lower one if it has both."""
@@ -113,9 +119,9 @@ class Sheet:
 
     def booleans(self, column: int) -> np.ndarray:
         """A column of yes and no, however it is spelled."""
-        yes = {"true", "t", "yes", "y", "1", "1.0"}
-        if isinstance(self.data, Table) and not self.is_text(column):
+        if not self.is_text(column):
             return np.nan_to_num(self.numbers(column)) != 0
+        yes = {"true", "t", "yes", "y", "1", "1.0"}
         return np.array([cell.lower() in yes for cell in self.text(column)], dtype=bool)
 
     def times(self, column: int) -> Time | None:
@@ -123,7 +129,7 @@ class Sheet:
         if isinstance(self.data, TextTable):
             return None
         values = self.data.columns[column]
-        if getattr(getattr(values, "dtype", None), "kind", "") == "M":
+        if data_kind(values) == "M":
             values = Time(np.asarray(values), scale="utc")
         return values[self.rows] if isinstance(values, Time) else None
 
@@ -131,7 +137,7 @@ class Sheet:
         """Whether a column is stored as text, as all of a text file's are."""
         if isinstance(self.data, TextTable):
             return True
-        return getattr(getattr(self.data.columns[column], "dtype", None), "kind", "f") in "SUO"
+        return data_kind(self.data.columns[column]) in "SUO"
 
     def size(self, column: int) -> int | None:
         """How many values a vector column has in a row; None for a plain column."""
@@ -182,8 +188,3 @@ class Sheet:
         if name and telescope and telescope.upper() not in name.upper():
             name = f"{telescope}/{name}"
         return (name and name.replace("SWIFT", "Swift")) or telescope
-
-    def _as_text(self, column: int) -> TextTable:
-        cells = [[cell] for cell in self.text(column)]
-        lines = list(range(1, len(cells) + 1))
-        return TextTable(f"{self.where}, {self.names[column]}", None, None, cells, lines, [], ",")

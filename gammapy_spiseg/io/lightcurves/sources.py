@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -56,7 +55,8 @@ def open_sheets(origin: Origin, columns: Mapping[str, str | int] | None) -> list
             check_version({"SPISEGV": version}, sheet.where)
         _mend_header(sheet)
         pair_errors(sheet, columns)
-    return [part for sheet in sheets for part in _split(sheet, find_roles(sheet, columns))]
+        sheet.roles = find_roles(sheet, columns)
+    return [part for sheet in sheets for part in _split(sheet)]
 
 
 def _flux_points_sheet(points: FluxPoints) -> Sheet:
@@ -93,12 +93,8 @@ def _fits_sheets(path: str, any_table: bool) -> list[Sheet]:
 
 
 def _hdu_sheet(hdu: fits.BinTableHDU, primary: fits.Header, path: str) -> Sheet:
-    keywords = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
-        for card in [*primary.cards, *hdu.header.cards]:
-            card.verify("silentfix+ignore")
-            keywords[card.keyword] = card.value
+    # The cards were mended when the file was opened.
+    keywords = {card.keyword: card.value for card in [*primary.cards, *hdu.header.cards]}
     sheet = Sheet.from_table(fits_table(hdu), path, keywords)
     sheet.units = [column.unit or "" for column in hdu.columns]
     return sheet
@@ -146,9 +142,9 @@ def _mend_bat(sheet: Sheet, time: int, has_reference: bool) -> None:
         sheet.units[rate] = sheet.units[rate] or "count/cm2/s"
 
 
-def _split(sheet: Sheet, roles: Mapping[str, int]) -> list[Sheet]:
+def _split(sheet: Sheet) -> list[Sheet]:
     """Part a long table whose rows belong to several sources or bands."""
-    source, band = roles.get("source"), roles.get("band")
+    source, band = sheet.roles.get("source"), sheet.roles.get("band")
     energies = [i for i in (sheet.find("e_min"), sheet.find("e_max")) if i is not None]
     energies = [i for i in energies if sheet.size(i) is None]
     columns = [i for i in (source, band, *energies) if i is not None]

@@ -98,7 +98,8 @@ def _trimmed(cells: list[str] | None) -> list[str]:
 def _qdp_sheet(text: str, where: str) -> Sheet:
     """QDP: plot commands, then vectors, of which READ SERR and TERR name those with errors.
 
-    Astropy's reader takes neither plot commands nor continued lines, which real files have.
+    Astropy's reader takes no plot commands, continued lines or spreadsheets' separators, and gives
+    one block at a time. To clean a text for it is as much work as to read it.
     """
     lines = text.split("\n")
     remarks, breaks = [], []

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from astropy.time import Time, TimeDelta
+from astropy.time import Time
 
 from ...data.times import DAY, MJDREF
 from ..files.text import TextTable
@@ -218,10 +218,6 @@ def _stated_width(
             continue
         column = roles[role]
         width = factor * sheet.both_sides(column)
-        if not isinstance(sheet.data, TextTable) and isinstance(
-            sheet.data.columns[column], TimeDelta
-        ):
-            return width
         unit = _unit_in(sheet.unit(column)) or _unit_in(sheet.keys[column].partition("_")[2])
         if unit is None and step == 1 and _median(width) > max(10 * typical_spacing(time), 2):
             sheet.notes.append(f"{sheet.names[column]!r} is too long to be days, so it is seconds")
