@@ -110,6 +110,18 @@ def test_a_line_in_a_product_keeps_its_flux_however_narrow(mean, sigma):
     assert u.allclose(bin_flux(product, EDGES), exact, rtol=1e-6, atol=1e-9 * exact.unit)
 
 
+def test_naimas_radiative_models():
+    naima = pytest.importorskip("naima")
+    electrons = naima.models.ExponentialCutoffPowerLaw(1e36 / u.eV, 1 * u.TeV, 2.5, 300 * u.TeV)
+    for process in (naima.models.Synchrotron, naima.models.InverseCompton):
+        model = stock.NaimaSpectralModel(process(electrons, nEed=20))
+        edges = np.geomspace(EDGES[:-1], EDGES[1:], 300)
+        middles = np.sqrt(edges[1:] * edges[:-1])
+        values = model(middles.ravel() * u.keV).to_value(DNDE).reshape(middles.shape)
+        dense = (values * np.diff(edges, axis=0)).sum(axis=0)
+        np.testing.assert_allclose(bin_flux(model, EDGES).to_value("cm-2 s-1"), dense, rtol=1e-4)
+
+
 START, REFERENCE = 1200.0, {"t_ref": 52744.01 * u.d}
 
 
@@ -167,7 +179,7 @@ def test_mean_in_each_exposure_is_that_of_the_models_values(model):
 def test_no_model_of_the_registries_is_left_out():
     tested = {type(model) for model in SPECTRA + FACTORS + CURVES}
     known = {*stock.SPECTRAL_MODEL_REGISTRY, *stock.TEMPORAL_MODEL_REGISTRY}
-    # That one needs the naima package.
+    # That one is too slow for the dense sum above, and has its own test.
     assert known - tested == {stock.NaimaSpectralModel}
 
 
