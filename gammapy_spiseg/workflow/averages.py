@@ -15,6 +15,7 @@ from ..datasets import SPIDataset
 from ..estimators import FieldResult
 from ..estimators.results.groups import Grouping, checked_fold, to_groups
 from ..estimators.results.sources import never_in_view, pick
+from ..io.files.tables import standard_table
 from ..io.files.text import read_text
 from .settings import Products
 from .values import DEFAULT, Rule
@@ -28,10 +29,13 @@ def read_rule(rule: Rule) -> Rule | Table:
     """A rule for bins or groups, with the table in place of an ECSV file's path."""
     if not (isinstance(rule, Path) and rule.suffix.lower() == ".ecsv"):
         return rule
-    try:
-        return Table.read(read_text(rule).splitlines(), format="ascii.ecsv")
-    except ValueError as error:
-        raise ValueError(f"{rule}: not an ECSV table of time intervals: {error}") from error
+    if (table := standard_table(read_text(rule), rule)) is None:
+        raise ValueError(f"{rule}: not an ECSV table of time intervals: it lacks ECSV's header")
+    for name in {"time_min", "time_max"} & set(table.colnames):
+        # Under the mask is a number or a date that could pass for a real one.
+        if (rows := np.flatnonzero(getattr(table[name], "mask", False))).size:
+            raise ValueError(f"{rule}, row {rows[0] + 1}: has no {name}")
+    return table
 
 
 def _groups(rule: Rule) -> Grouping:

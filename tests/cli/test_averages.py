@@ -9,8 +9,35 @@ from helpers.commands import refusal, spiseg
 from numpy.testing import assert_allclose
 
 from gammapy_spiseg import FieldResult
+from gammapy_spiseg.workflow.averages import read_rule
 
 OUT = Path("spiseg_out")
+
+
+def write_states(old, new):
+    times = np.array([52700.5, 52701.5, 52702.5])
+    labels = ["hard state", "hard state"]
+    Table({"time_min": times[:-1], "time_max": times[1:], "label": labels}).write("states.ecsv")
+    path = Path("states.ecsv")
+    path.write_text(path.read_text().replace(old, new, 1), encoding="utf-8")
+    return path
+
+
+def test_a_label_copied_from_a_web_page_is_the_same_label():
+    assert set(read_rule(write_states("hard state", "hard\u00a0state"))["label"]) == {"hard state"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("52700.5", "#N/A", "the spreadsheet's error #N/A"),
+        ("52700.5", '""', "row 1: has no time_min"),
+        ("# %ECSV", "", "not an ECSV table"),
+    ],
+)
+def test_no_interval_is_lost_from_a_damaged_table(old, new, cause):
+    with pytest.raises(ValueError, match=f"states.ecsv.*{cause}"):
+        read_rule(write_states(old, new))
 
 
 def test_the_files_hold_what_python_gives(inputs):

@@ -81,6 +81,29 @@ def test_missing_names_are_announced(tmp_path, caplog):
     assert "no column of names" in caplog.text
 
 
+@pytest.mark.parametrize("row", ["Crab,,", "Crab,N/A,N/A", "Cyg X-1,--,--", "Crab"])
+def test_a_first_source_without_a_position_is_announced(tmp_path, caplog, row):
+    (tmp_path / "list").write_text(f"name,ra,dec\n{row}\nA,84.125,21.75\nB,265.5,-29.25")
+    check(tmp_path / "list", ["A", "B"], PLACES[:2])
+    assert f"line 2: ignored {row!r}" in caplog.text
+
+
+@pytest.mark.parametrize("row", ["\tdeg\tdeg", "-\t-\t-", "S\tN\tN ", '"9S"\t"N"\t"N"'])
+def test_a_row_of_units_or_types_is_no_source(tmp_path, caplog, row):
+    (tmp_path / "list").write_text(f"name\tra\tdec\n{row}\nA\t84.125\t21.75\nB\t265.5\t-29.25")
+    check(tmp_path / "list", ["A", "B"], PLACES[:2])
+    assert not caplog.text
+
+
+def test_bats_fluxes_do_not_depend_on_the_headers_case(tmp_path):
+    amplitudes = []
+    for header in ("BAT_NAME|RA|DEC|FLUX|GAMM", "Bat name|ra|dec|Flux|gamm"):
+        (tmp_path / "list").write_text(f"{header}\nA|84.125|21.75|100.0|2.0")
+        amplitudes += read_source_table(tmp_path / "list")["amplitude"].tolist()
+    # For index 2, the energy flux is amplitude (100 keV)^2 ln(195 / 14).
+    assert amplitudes == pytest.approx([1e-10 * 6.2415e8 / 1e4 / np.log(195 / 14)] * 2, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "old", "new", "cause"),
     [

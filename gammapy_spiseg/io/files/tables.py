@@ -22,6 +22,8 @@ _SIGNS = {
     "ascii.ipac": r"\A(\\.*\n)*\|.*\|\s*\n\|\s*(char|int|long|double|float|real)\s*\|",
     "ascii.rdb": r"\A(#.*\n)*[^#\n].*\n\d*[NS](\t\d*[NS])+$",
 }
+# Astropy would pass over such a row as a comment.
+_FAULTY_ROW = re.compile(r"^#(N/A|(VALUE|REF|NUM|NULL|DIV/0)!|NAME\?)", re.MULTILINE)
 
 
 def standard_table(text: str, where: object) -> Table | None:
@@ -33,6 +35,8 @@ def standard_table(text: str, where: object) -> Table | None:
     content: object = [line for line in text.split("\n") if line.strip()]
     if format == "ascii.ecsv":  # a quoted cell may hold an empty line
         content = text.strip().split("\n")
+    if fault := _FAULTY_ROW.search(text):
+        raise ValueError(f"{where}: a row begins with the spreadsheet's error {fault[0]}")
     options = {"guess": False}
     if format == "votable":
         if re.search(r"<(\w+:)?STREAM[^>]*\shref", text):

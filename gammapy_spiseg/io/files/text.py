@@ -35,11 +35,12 @@ _UNSEEN = re.compile("\x1b\\[[0-9;]*m|[\0\x1a\u200b\ufeff]")  # colour codes, pa
 _BROKEN_CELL = re.compile(r'(?<![^,;\t|\n])"[^"\n]*(?:\n[^"\n]*){1,20}"(?![^,;\t|\n])([^\n]*)')
 _SAMPLE = 200  # rows that settle the layout
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|!|%|//)+\s*')
-_RULE = re.compile(r'[\s,;|"]*|(?=.*[-=_]{3})[-=_\s,;|:+]*')
+# An empty row, a ruled line, or RDB's row of types.
+_RULE = re.compile(r'[\s,;|"]*|(?=.*[-=_]{3})[-=_\s,;|:+]*|"?\d*[NS]("?\t"?\d*[NS])+\b.*')
 _NULLS = frozenset(
     ["", "-", "--", "---", "?", "...", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "indef"]
 )
-_GROUPING = re.compile(r"(?<=\d)['\u2019\u00a0\u202f\u2009 ](?=\d{3}(\D|$))")
+_GROUPING = re.compile(r"(?<=\d)['\u2019\u202f\u2009 ](?=\d{3}(\D|$))")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _PLAIN = re.compile(r"[-+.0-9eEna]*")
 _ANGLE = re.compile(
@@ -66,7 +67,7 @@ def read_text(
 ) -> str:
     """The text of a file, gzipped or not, in UTF-8, UTF-16 or a Western code page.
 
-    Lines end in a line feed, whatever they ended in. The limits are keys of ``LIMITS``.
+    Lines end in a line feed, and no-break spaces are plain. The limits are keys of ``LIMITS``.
     """
     with open_bytes(path) as stream:
         check_limit(limit, os.fstat(stream.fileno()).st_size, path)
@@ -89,7 +90,7 @@ def read_text(
             raise ValueError(f"{path}: truncated or damaged {encoding.upper()} text") from None
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = _UNSEEN.sub("", text.replace("\r\n", "\n").replace("\r", "\n"))
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 def _encoding(head: bytes, path: object) -> str:
@@ -224,10 +225,16 @@ def split_table(text: str, where: object) -> TextTable:
     separator = _separator([line for _, line in body[:_SAMPLE]])
     rows = [(number, _split(line, separator)) for number, line in body]
     first, last = _data_span([row for _, row in rows], separator)
+    while first < last and not any(map(_is_value, rows[first][1])):
+        # The units, or perhaps a source whose position was left out.
+        name, *others = ("" if is_null(cell) else cell for cell in rows[first][1])
+        if (name or any(others)) and not any(map(_is_unit, others)):
+            _ignore(body[first], where, "above")
+        first += 1
     if first >= last:
         raise ValueError(f"{where}: no rows of numbers")
-    for number, line in body[last:][:3]:
-        log.warning(f"{where}, line {number}: ignored {line.strip()[:60]!r}, below the table")
+    for footer in body[last:][:3]:
+        _ignore(footer, where, "below")
     above = [row for _, row in rows[:first]]
     data = [(number, row) for number, row in rows[first:last] if row not in above]
     width = _usual_width([row for _, row in data[:_SAMPLE]])
@@ -252,6 +259,10 @@ def split_table(text: str, where: object) -> TextTable:
     comments = [line.strip(' \t,;"') for _, line in sorted(remarks + body[:first] + body[last:])]
     lines = [number for number, _ in data]
     return TextTable(str(where), names, units, cells, lines, comments, separator, has_header_row)
+
+
+def _ignore(line: tuple[int, str], where: object, side: str) -> None:
+    log.warning(f"{where}, line {line[0]}: ignored {line[1].strip()[:60]!r}, {side} the table")
 
 
 def _split(line: str, separator: str | None) -> list[str]:
@@ -295,6 +306,10 @@ def _is_value(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(plain) or any(k.fullmatch(cell) for k in (_ANGLE, _DATE, _LIMIT)))
 
 
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell.strip("[]()")))
+
+
 def _usual_width(rows: list[list[str]]) -> int:
     widths = Counter(map(len, rows))
     return max(widths, key=lambda width: (widths[width], width), default=0)
@@ -319,7 +334,7 @@ def _holds_several_numbers(cell: str) -> bool:
 
 
 def _data_span(rows: list[list[str]], separator: str | None) -> tuple[int, int]:
-    """The first data row, and the row after the last."""
+    """The first row of data or below a header, and the row after the last."""
 
     def n_values(row: list[str]) -> int:
         return sum(map(_is_value, row))
@@ -343,11 +358,10 @@ def _data_span(rows: list[list[str]], separator: str | None) -> tuple[int, int]:
     width = _usual_width(sample)
     for i in range(min(first + 10, len(rows) - 1)):
         # All that follows a full header is data, however faulty; all before it is not.
-        full = not n_values(rows[i]) and sum(map(bool, rows[i])) >= min(width, usual + words)
+        filled = sum(not is_null(cell) for cell in rows[i])
+        full = not n_values(rows[i]) and filled >= min(width, usual + words)
         if full and (i <= first or not any(count >= usual for count in counts[:i])):
             first = i + 1
-    while first < len(rows) and not n_values(rows[first]):
-        first += 1
     last = len(rows)
     while last > first and not is_data(rows[last - 1]) and not _is_value(rows[last - 1][0]):
         if len(rows[last - 1]) >= width and n_values(rows[last - 1]) and (separator or words):
@@ -365,8 +379,7 @@ def _header(
         rows = [row if len(row) == width else join_brackets(row) for row in rows]
 
     def is_units(row: list[str]) -> bool:
-        units = sum(bool(_UNIT.fullmatch(cell.strip("[]()"))) for cell in row if cell)
-        return units > sum(map(bool, row)) / 2
+        return sum(map(_is_unit, row)) > sum(map(bool, row)) / 2
 
     for i in reversed(range(len(rows))):
         row = rows[i]
