@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
 from gammapy_spiseg import SPIDataset
 from gammapy_spiseg.core import Problem
-from gammapy_spiseg.datasets.stock_fit.smoother import Smoother
-from gammapy_spiseg.datasets.stock_fit.variability import Noise
+from gammapy_spiseg.core.posterior.kalman import Noise, filter_steps, products, residuals
 
 
 def test_the_smoother_equals_a_dense_solve():
@@ -21,7 +20,8 @@ def test_the_smoother_equals_a_dense_solve():
     flat = np.zeros((n, k + 1), bool)
     flat[0] = flat[4, 2] = flat[6, 0] = True
     data, since = rng.normal(size=(n, d)), np.tri(n)
-    covariance, free = np.eye(n * d), []
+    own = 1 + rng.random((n, d))
+    covariance, free = np.diag(own.ravel()), []
     for j in range(k + 1):
         counts = (design[..., j, None] * np.eye(n)[:, None]).reshape(n * d, n)
         free.append(counts @ since[:, flat[:, j]])
@@ -32,8 +32,12 @@ def test_the_smoother_equals_a_dense_solve():
                 covariance += counts @ (term * gains) @ term.T @ counts.T
     inverse, free = np.linalg.inv(covariance), np.hstack(free)
     inverse -= inverse @ free @ np.linalg.solve(free.T @ inverse @ free, free.T @ inverse)
-    smoother = Smoother(Problem(data, design, np.ones((n, d))), flat, noise)
-    assert_allclose(smoother.residuals(data).ravel(), inverse @ data.ravel(), atol=1e-5)
+    problem = Problem(data, design, np.ones((n, d)))
+    steps = list(filter_steps(problem.design, np.ones(k + 1), noise.with_jumps(flat), own))
+    assert_allclose(residuals(steps, data).ravel(), inverse @ data.ravel(), atol=1e-5)
+    late = rng.normal(size=(n, d, 3)) * (np.arange(n) >= 3)[:, None, None]
+    dense = late.reshape(-1, 3)
+    assert_allclose(products(steps[3:], late[3:], 3), dense.T @ inverse @ dense, atol=1e-5)
 
 
 @pytest.fixture(scope="module")

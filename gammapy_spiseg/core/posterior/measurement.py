@@ -16,14 +16,12 @@ One Kalman filter through time, on all components at once, gives every product w
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg.blas import dgemm
 
 from .._jit.kernels import compiled
 from ..linear.problem import Problem
+from .kalman import Noise, filter_steps, products
 from .prior import FLAT, LEVEL, RED, UNDETERMINED, WHITE
 from .tracks import flux_units
 from .variability import Variability
@@ -68,9 +66,11 @@ def measure(
         Shape (largest group + 1,). NaN for a group that is not seen, or not determined.
     """
     unit = flux_units(problem)
-    phi, variance = _transitions(variability, times, unit)
-    variance[np.isinf(variance[:, LEVEL, source]), LEVEL, source] = 0.0
-    np.minimum(variance, FLAT, out=variance)
+    noise = Noise.of(variability, times)
+    variance = noise.variance[:, :, source]
+    variance[np.isinf(variance[:, LEVEL]), LEVEL] = 0.0
+    own = np.minimum(variance / unit[source] ** 2, FLAT)
+    counts = problem.design.predict(unit * (np.arange(len(unit)) == source))
     rows, values = problem.design.column(source)
     seen = np.sum((values * unit[source]) ** 2, axis=1) if weight is None else weight[rows]
     weight = np.bincount(rows, seen, len(times))
@@ -80,32 +80,16 @@ def measure(
     for batch in np.split(wanted, range(_BATCH, len(wanted), _BATCH)) if len(wanted) else []:
         member = (groups[:, None] == batch) & (weight > 0)[:, None]
         shares = member * weight[:, None] / (weight @ member)
-        own = variance[:, :, source].copy()
-        shared = _covariance_times(phi[:, source].copy(), own, shares)
+        shared = _covariance_times(noise.decay[:, source].copy(), own, shares)
         # The exposures in no group have one more flux, and those of other batches one each.
         rest = (groups < 0) & (weight > 0)
         offsets = np.column_stack([member, rest]) if rest.any() else member
-        variance[(groups >= 0) & ~member.any(axis=1), WHITE, source] += _FREE
-        products = _products(problem, unit, phi, variance, source, np.hstack([offsets, shared]))
-        variance[:, :, source] = own
-        results[:, batch] = _krige(products, offsets.shape[1], np.sum(shares * shared, axis=0))
+        variance[:] = own * unit[source] ** 2
+        variance[(groups >= 0) & ~member.any(axis=1), WHITE] += _FREE * unit[source] ** 2
+        curves, steps = np.hstack([offsets, shared]), filter_steps(problem.design, unit, noise)
+        sums = products(steps, _columns(problem, counts, curves), curves.shape[1] + 1)
+        results[:, batch] = _krige(sums, offsets.shape[1], np.sum(shares * shared, axis=0))
     return results[0] * unit[source], results[1] * unit[source]
-
-
-def _transitions(
-    variability: Variability, times: np.ndarray, unit: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The decay, shape (exposure, component), and new variance, (exposure, term, component)."""
-    component, exposure = variability.component, variability.exposure
-    phi, variance = np.ones((len(times), len(unit))), np.zeros((len(times), 3, len(unit)))
-    gap = np.maximum(np.diff(times[exposure], prepend=0.0), 0.0)
-    phi[exposure, component] = np.exp(-gap / variability.time_scale[component])
-    variance[exposure, :, component] = variability.variance / unit[component, None] ** 2
-    # A first flux is flat from the start: this band may see a component before the other did.
-    first = np.flatnonzero(np.diff(component, prepend=-1))
-    variance[exposure[first], LEVEL, component[first]] = 0.0
-    variance[0, LEVEL] = np.inf
-    return phi, variance
 
 
 @compiled
@@ -125,58 +109,19 @@ def _covariance_times(phi: np.ndarray, variance: np.ndarray, vectors: np.ndarray
     return result
 
 
-def _blocks(problem: Problem, unit: np.ndarray) -> Iterator[np.ndarray]:
-    """Each exposure's design in the components' units, shape (detector, component)."""
-    design = problem.design
-    for lo, hi in pairwise(design.pointer):
-        block, seen = np.zeros(design.shape[1:]), design.component[lo:hi]
-        block[:, seen] = design.values[lo:hi].T * unit[seen]
-        yield block
+def _columns(problem: Problem, counts: np.ndarray, curves: np.ndarray) -> Iterator[np.ndarray]:
+    """For each exposure, the ``counts`` (exposure, D) times each of ``curves``, then the data."""
+    for shadow, fluxes, data in zip(counts, curves, problem.data, strict=True):
+        yield np.column_stack([np.outer(shadow, fluxes), data])
 
 
-def _products(
-    problem: Problem,
-    unit: np.ndarray,
-    phi: np.ndarray,
-    variance: np.ndarray,
-    source: int,
-    curves: np.ndarray,
-) -> np.ndarray:
-    """X' W X, where X holds the counts of the source's ``curves``, (exposure, n), then the data.
-
-    The state is every level, then every red noise. The columns of X are filtered side by side.
-    """
-    n, width = len(unit), curves.shape[1] + 1
-    covariance, mean = np.zeros((2 * n, 2 * n), order="F"), np.zeros((2 * n, width), order="F")
-    products, diagonal = np.zeros((width, width), order="F"), np.arange(2 * n)
-    noise = np.eye(problem.data.shape[1])
-    for p, block in enumerate(_blocks(problem, unit)):
-        covariance[n:] *= phi[p, :, None]
-        covariance[:, n:] *= phi[p]
-        covariance[diagonal, diagonal] += variance[p, :2].ravel()
-        mean[n:] *= phi[p, :, None]
-        spread = (covariance[:, :n] + covariance[:, n:]) @ block.T
-        total = block @ (spread[:n] + spread[n:]) + (block * variance[p, WHITE]) @ block.T + noise
-        surprise = np.column_stack([np.outer(block[:, source], curves[p]), problem.data[p]])
-        surprise -= block @ (mean[:n] + mean[n:])
-        whitener = linalg.lapack.dtrtri(np.linalg.cholesky(total), lower=True)[0]
-        gain, surprise = whitener @ spread.T, whitener @ surprise
-        for out, sign, a, b in (
-            (covariance, -1.0, gain, gain),
-            (mean, 1.0, gain, surprise),
-            (products, 1.0, surprise, surprise),
-        ):
-            dgemm(sign, a.T, b.T, 1.0, out, trans_b=True, overwrite_c=True)
-    return products
-
-
-def _krige(products: np.ndarray, n_offsets: int, prior: np.ndarray) -> np.ndarray:
+def _krige(sums: np.ndarray, n_offsets: int, prior: np.ndarray) -> np.ndarray:
     """The header's equations: fluxes and errors, shape (2, group)."""
     g, c = slice(n_offsets), slice(n_offsets, -1)
-    normal = products[g, g] + np.eye(n_offsets) / FLAT
-    left = np.eye(len(prior), n_offsets) - products[c, g]
+    normal = sums[g, g] + np.eye(n_offsets) / FLAT
+    left = np.eye(len(prior), n_offsets) - sums[c, g]
     weights = np.linalg.solve(normal, left.T).T
-    flux = products[c, -1] + weights @ products[g, -1]
-    variance = prior - np.diag(products[c, c]) + np.sum(weights * left, axis=1)
+    flux = sums[c, -1] + weights @ sums[g, -1]
+    variance = prior - np.diag(sums[c, c]) + np.sum(weights * left, axis=1)
     known = (variance > 0) & (variance < UNDETERMINED**2)
     return np.where(known, [flux, np.sqrt(np.abs(variance))], np.nan)

@@ -18,10 +18,10 @@ from ...core.counts.likelihood import poisson_deviance
 from ...core.counts.model import CountsModel
 from ...core.linear.design import Design
 from ...core.linear.problem import Problem
-from ...core.linear.solver import solve
+from ...core.linear.solver import Solution, solve
+from ...core.posterior.kalman import Noise, Step, filter_steps, residuals
+from ...core.posterior.tracks import flux_units
 from ...core.time_bins import TimeBins
-from .smoother import Smoother
-from .variability import Noise
 
 __all__ = ["ChannelProfile"]
 
@@ -89,15 +89,15 @@ class ChannelProfile:
         npred = self._counts - best.residuals * self._sigma
         signal = (self._fitted.predict(best.levels) * self._sigma)[rows]
         self.others = (npred[rows] - signal) * model.mask[rows]
-        self._smoother = None
+        self._filter = None
         if noise is None:
             self._without = npred - self._substitute(signal)
         else:
-            self._smoother = Smoother(self._solution.problem, self._solution.starts, noise)
+            self._filter = _steps(self._solution, noise)
             # The bins' own fluxes are taken out first, which spares the filter large numbers.
             self._left = self._solution.residuals
-            self._without = self._counts - self._smoother.residuals(self._left) * self._sigma
-            whole = Smoother(problem, best.starts, noise).residuals(best.residuals)
+            self._without = self._counts - residuals(self._filter, self._left) * self._sigma
+            whole = residuals(_steps(best, noise), best.residuals)
             npred, self.chi2 = (
                 self._counts - whole * self._sigma,
                 float(np.sum(best.residuals * whole)),
@@ -135,8 +135,8 @@ class ChannelProfile:
 
     def _substitute(self, counts: np.ndarray) -> np.ndarray:
         added = self._scaled(counts)
-        if self._smoother is not None:
-            return self._smoother.residuals(added) * self._sigma
+        if self._filter is not None:
+            return residuals(self._filter, added) * self._sigma
         design, solution = self._solution.problem.design, self._solution
         pulls = design.correlate(added)[design.exposure, design.component]
         change = solution.covariance_times(np.bincount(self._bins, pulls, len(solution.flux)))
@@ -160,7 +160,7 @@ class ChannelProfile:
         """The summed statistic, with what the fit loses in the exposures outside ``rows``."""
         npred = self._predict(signal)
         total = float(self._deviance(npred).sum()) - self._best_outside
-        if self._smoother is None:
+        if self._filter is None:
             return total
         residuals = (self._counts - npred) / self._sigma * self._used
         penalty = np.sum((self._left - self._scaled(signal) - residuals) * residuals)
@@ -170,7 +170,7 @@ class ChannelProfile:
         """The fraction by which the data ask for more of ``signal``, and its error."""
         shape = self.unabsorbed(signal) / self._sigma
         # Without noise, what is left of the signal is across all that was taken from it.
-        whole = shape if self._smoother is None else self._scaled(signal)
+        whole = shape if self._filter is None else self._scaled(signal)
         information = float(np.sum(shape * whole))
         alone = np.sum((signal * self._used[self._rows] / self._sigma[self._rows]) ** 2)
         if not information > _UNDETERMINED * alone:
@@ -187,3 +187,11 @@ class ChannelProfile:
 
 def _entries(design: Design, keep: np.ndarray) -> Design:
     return Design(design.exposure[keep], design.component[keep], design.values[keep], design.shape)
+
+
+def _steps(solution: Solution, noise: Noise) -> list[Step]:
+    """The filter for a solution's bins, with ``noise`` in its first components."""
+    problem = solution.problem
+    return list(
+        filter_steps(problem.design, flux_units(problem), noise.with_jumps(solution.starts))
+    )

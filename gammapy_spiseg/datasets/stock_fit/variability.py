@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from gammapy.modeling.models import SkyModel, SpectralModel
 
+from ...core.posterior.kalman import Noise
 from ...core.posterior.prior import LEVEL, RED, WHITE
 from ...core.posterior.variability import Variability
 from ...data.names import name_key
 from ...io.catalog.read import default_spectrum
 from ..integrals import bin_flux
 
-__all__ = ["FieldVariability", "Noise", "flux_ratio"]
+__all__ = ["FieldVariability", "flux_ratio"]
 
 Edges = Sequence[float]
 
@@ -27,13 +28,6 @@ def flux_ratio(spectrum: SpectralModel, edges: Edges, band: Edges) -> float:
             np.divide(*(bin_flux(spectrum, np.array(e, float)).value[0] for e in (edges, band)))
         )
     return ratio if 0 < ratio < np.inf else flux_ratio(default_spectrum(), edges, band)
-
-
-class Noise(NamedTuple):
-    """The three terms of the posterior's prior, for n components in N exposures."""
-
-    decay: np.ndarray  # (N, n): of the red noise, since the exposure before
-    variance: np.ndarray  # (N, 3, n): what each term gains there, in flux squared
 
 
 class _Source(NamedTuple):
