@@ -21,6 +21,7 @@ LIMITS = {
     "levels of YAML nesting": 30,
     "YAML aliases": 10_000,
     "YAML values": 5_000_000,
+    "JSON values": 5_000_000,
 }
 
 

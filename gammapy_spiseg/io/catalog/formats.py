@@ -73,6 +73,7 @@ def _from_fits(path: Path) -> Table:
 
 def _from_json(text: str, path: Path) -> Table:
     """MMODA's catalogue, a list of rows, or a mapping of columns."""
+    check_limit("JSON values", text.count(",") + 1, path)
     try:
         data = json.loads(text)
         if "cat_column_list" not in data:
@@ -88,15 +89,15 @@ def _from_json(text: str, path: Path) -> Table:
 
 
 def _from_ds9(text: str, path: Path) -> Table:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    check_limit("sources", n_shapes := sum(1 for _ in _DS9_SHAPE.finditer(text)), path)
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             regions = Regions.parse(text, format="ds9")
         except (ValueError, KeyError, TypeError, IndexError) as error:
             cause = " ".join(str(error).split())
             raise ValueError(f"{path}: not a valid ds9 region file: {cause}") from error
     # The parser skips what it cannot read, and a missing source spoils its neighbours' fluxes.
-    if caught and len(regions) < len(_DS9_SHAPE.findall(text)):
+    if caught and len(regions) < n_shapes:
         raise ValueError(f"{path}: not all regions can be read: {caught[0].message}")
     rows = []
     for number, region in enumerate(regions, start=1):
