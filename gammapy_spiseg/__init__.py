@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .external.blocks import Blocks, find_blocks
     from .io.calibration.read import read_response
     from .io.catalog.read import find_source, point_source, read_catalog
+    from .io.catalog.ridge import galactic_ridge
     from .io.lightcurves import read_lightcurve
     from .io.remote.examples import fetch_examples
     from .io.spectra.read import read_spectrum
@@ -39,6 +40,7 @@ _HOMES = {
     "fetch_examples": ".io.remote.examples",
     "find_blocks": ".external.blocks",
     "find_source": ".io.catalog.read",
+    "galactic_ridge": ".io.catalog.ridge",
     "point_source": ".io.catalog.read",
     "read_catalog": ".io.catalog.read",
     "read_lightcurve": ".io.lightcurves",
@@ -65,6 +67,7 @@ __all__ = [
     "fetch_examples",
     "find_blocks",
     "find_source",
+    "galactic_ridge",
     "point_source",
     "read_catalog",
     "read_lightcurve",

@@ -31,6 +31,7 @@ _ENTRY_BYTES = 2000  # counted for each entry's key and headers, so that empty o
 # The built-in response has 4 terms and the official one over 150: any limit between them will do.
 _FEW_TERMS = 8
 _NO_FLUX = 1e-200  # counts divided by a smaller flux could overflow
+_STEEPEST = 20.0  # only to catch a slip: no source has such an index
 
 # The exposures that see a source, shape (n,), and its counts there, shape (n, D, ...).
 Column = tuple[np.ndarray, np.ndarray]
@@ -170,6 +171,27 @@ class Evaluator:
         """
         rows, counts, flux = self._shape(source, edges, lambda flux: flux.sum(keepdims=True))
         return rows, counts[..., used].sum(axis=2) / flux.sum()
+
+    def flux(self, source: SkyModel) -> np.ndarray:
+        """A source's photons/cm2/s over all channels in each exposure, as its model predicts."""
+        flux = self._fold(source, self.observation.energy_edges, source.spectral_model)[2]
+        return flux.sum().to_value(FLUX_UNIT) * self.temporal_norm(source)
+
+    def power_law_counts(self, source: SkyModel, index: np.ndarray) -> Column:
+        """Counts, shape (n, D, C), for one photon/cm2/s over all channels and an ``index`` (N,)."""
+        if not (np.abs(index) <= _STEEPEST).all():
+            raise ValueError(f"source {source.name!r}: an index must lie within +-{_STEEPEST:g}")
+        if source.spatial_model is not None and source.spatial_model.is_energy_dependent:
+            raise ValueError(f"source {source.name!r}: its spatial model fixes its spectrum")
+        edges = self.observation.energy_edges
+        rows, terms, _ = self.shadows(source, np.eye(self.response.n_basis), None, reuse=True)
+        counts = np.empty((*terms.shape[:2], len(edges) - 1))
+        spectrum = default_spectrum()
+        for value in np.unique(index[rows]):
+            spectrum.index.value, own = value, index[rows] == value
+            weights, flux = self._weights(spectrum, edges)
+            counts[own] = terms[own] @ weights / flux.value.sum()
+        return rows, counts
 
     def channel_counts(self, source: SkyModel, plain: bool = False) -> Column:
         """Counts, shape (n, D, C), for one photon/cm2/s in each channel.

@@ -90,6 +90,7 @@ def simulate_dataset(
     *,
     energy_edges: u.Quantity | ArrayLike = (25, 50),
     fluxes: Mapping[str, ArrayLike] | None = None,
+    indices: Mapping[str, ArrayLike] | None = None,
     background_rate: ArrayLike | None = None,
     background_pattern: ArrayLike | None = None,
     background_drift: ArrayLike = 0.0,
@@ -112,6 +113,10 @@ def simulate_dataset(
     fluxes : dict, optional
         For a source's name, its flux in photons/cm2/s over all channels: one value, or one for
         each exposure. This replaces its amplitude and its temporal model.
+    indices : dict, optional
+        For a source's name, its photon index: one value, or one for each exposure. The source is
+        then a power law, and its flux over all channels stays as it was. The dataset's models are
+        not told.
     background_rate : array, optional
         Counts/s in a detector, for each channel. Default is SPI's own early in the mission.
     background_pattern : array, optional
@@ -142,7 +147,7 @@ def simulate_dataset(
     drift = _drift(empty.ijd, background_drift)
     rates = _background_rates(empty, background_rate, background_pattern)
     expected = rates * (empty.livetime * drift[:, None])[..., None]
-    expected += _source_counts(Evaluator(empty, response), sources, fluxes or {})
+    expected += _source_counts(Evaluator(empty, response), sources, fluxes or {}, indices or {})
     if not (np.isfinite(expected) & (expected >= 0)).all():
         raise ValueError("the sources and the background give negative or NaN counts")
     noise = f"seed {seed}" if isinstance(seed, int | np.integer) else "Poisson noise"
@@ -236,16 +241,27 @@ def _background_rates(
 
 
 def _source_counts(
-    evaluator: Evaluator, sources: list[SkyModel], fluxes: Mapping[str, ArrayLike]
+    evaluator: Evaluator,
+    sources: list[SkyModel],
+    fluxes: Mapping[str, ArrayLike],
+    indices: Mapping[str, ArrayLike],
 ) -> np.ndarray:
     observation = evaluator.observation
     names = [source.name for source in sources]
     curves = {match_name(name, names): flux for name, flux in fluxes.items()}
-    total = np.zeros(observation.counts.shape)
+    slopes = {match_name(name, names): index for name, index in indices.items()}
+    total, shape = np.zeros(observation.counts.shape), (len(observation),)
     for source in sources:
         if source.name in curves:
             flux = u.Quantity(curves[source.name], "cm-2 s-1").value
-            flux = _shaped(flux, (len(observation),), f"the flux of {source.name!r}")
+            flux = _shaped(flux, shape, f"the flux of {source.name!r}")
+        elif source.name in slopes:
+            flux = evaluator.flux(source)
+        if source.name in slopes:
+            index = _shaped(slopes[source.name], shape, f"the index of {source.name!r}")
+            rows, counts = evaluator.power_law_counts(source, index)
+            total[rows] += counts * flux[rows, None, None]
+        elif source.name in curves:
             for channel, used in enumerate(np.eye(observation.energy_edges.size - 1) > 0):
                 rows, counts = evaluator.band_counts(source, observation.energy_edges, used)
                 total[rows, :, channel] += counts * flux[rows, None]

@@ -11,6 +11,7 @@ from astropy.coordinates import SkyCoord
 from gammapy.modeling.models import PointSpatialModel, SkyModel, SpatialModel
 
 from ..instrument.attitude import sky_angles, unit_vector
+from ..io.catalog.ridge import RidgeSpatialModel, ridge_cells
 
 __all__ = ["point_direction", "sky_cells", "spatial_key"]
 
@@ -58,6 +59,10 @@ def sky_cells(
     total : `~astropy.units.Quantity`
         The model's integral over the sky: about 1 if it is normalised.
     """
+    if isinstance(model, RidgeSpatialModel):
+        # A grid over the whole sky would take a second to find that most of it is empty.
+        directions, fractions = ridge_cells()
+        return _to_equatorial(directions, model.frame), fractions, 1 * u.one
     lon, lat, per_cell, step = _grid(model)
     samples = unit_vector(lon, lat[:, None]) @ _centred_axes(model)
     arguments = [angle * u.deg for angle in sky_angles(samples)]

@@ -113,7 +113,7 @@ def _search(models: list[CountsModel], plan: Plan, options: RunOptions, label: s
     if options.posterior is not None:
         # A source varies inside the bins that it was given. Unless the search may follow that, it
         # passes for the neighbours' steps, for errors of the response, and for a poor fit.
-        constraints = Constraints(plan.starts, np.zeros_like(plan.fixed), plan.given)
+        constraints = Constraints(plan.starts, plan.steady, plan.given)
         search = replace(search, effort=0) if plan.fixed[:-1].all() else search
         barred = np.zeros_like(barred)
     with progress_bar(options.progress, f"Time bins, {label}") as report:
@@ -147,7 +147,7 @@ def with_posterior(group: GroupFit, times: np.ndarray, options: RunOptions, labe
             report((len(found) + fraction) / len(group.fits))
 
         for fit, closest in zip(group.fits, group.closest, strict=True):
-            posterior = sample_band(closest, times, group.plan.given, options.posterior, progress)
+            posterior = sample_band(closest, times, group.plan, options.posterior, progress)
             found.append(from_posterior(posterior, fit, closest))
         return replace(group, posterior=found)
     return replace(group, interrupted=True)

@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import copy
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from astropy import units as u
 from gammapy.datasets import Datasets
-from gammapy.modeling.models import SkyModel
+from gammapy.modeling.models import SkyModel, SpectralModel
 
 from ..core.counts.model import CountsModel
 from ..data.energy import EDGE_TOLERANCE, energy_bands
+from ..data.names import name_key
 from ..datasets import SPIDataset
+from ..io.catalog.ridge import RIDGE, galactic_ridge, is_ridge
 from .results.band import band_label
 from .results.flags import Notes, listed
 from .results.sources import Source, never_in_view, pick
 
 # keV. Above it single events hold electronic noise, and few of most sources' photons.
 _DEFAULT_ENERGY_MAX = 400.0
+#: The channels that may inform a spectral shape unasked. Below them no response is checked.
+CLEAN_ENERGIES = 25.0 - EDGE_TOLERANCE, _DEFAULT_ENERGY_MAX + EDGE_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +38,16 @@ class FieldData:
 
     @classmethod
     def prepare(
-        cls, datasets: SPIDataset | Datasets, energy_edges: u.Quantity | None, notes: Notes
+        cls,
+        datasets: SPIDataset | Datasets,
+        energy_edges: u.Quantity | None,
+        notes: Notes,
+        ridge: bool = False,
     ) -> FieldData:
-        """Join the datasets, and put the bands on their channels' own edges."""
+        """Join the datasets, add the ``ridge``, and put the bands on their channels' own edges."""
         dataset = _joined(datasets, notes)
+        if ridge:
+            _add_ridge(dataset, notes)
         return cls(dataset, dataset.sources_in_view, _bands(dataset, energy_edges, notes))
 
     @property
@@ -44,9 +55,30 @@ class FieldData:
         """The names of the sources in view."""
         return [source.name for source in self.sources]
 
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """The channels that the masks leave any data in, bool (C,)."""
+        return self.dataset.mask.data.any(axis=(0, 1, 3, 4))
+
+    def with_spectra(self, spectra: Mapping[str, SpectralModel]) -> FieldData:
+        """The data with other spectra for the sources of these names; no model is changed."""
+        if not spectra:
+            return self
+        new = {
+            s.name: _with_spectrum(s, spectra[s.name]) for s in self.sources if s.name in spectra
+        }
+        dataset = copy.copy(self.dataset)
+        dataset.models, dataset.neighbours = (
+            None if models is None else [new.get(model.name, model) for model in models]
+            for models in (dataset.models, dataset.neighbours)
+        )
+        return FieldData(dataset, [new.get(s.name, s) for s in self.sources], self.bands)
+
     def name_of(self, source: Source | None) -> str:
         """The name of a source that must be in view; None stands for the only one."""
         names = self.names
+        if source is None:
+            names = [each.name for each in self.sources if not is_ridge(each)] or names
         if source is None and len(names) != 1:
             choices = f"choose one of {listed(names)} with source=" if names else "none is"
             raise ValueError(f"a light curve needs one source in view: {choices}")
@@ -83,6 +115,23 @@ def _joined(datasets: SPIDataset | Datasets, notes: Notes) -> SPIDataset:
     if others := [str(getattr(d, "name", d)) for d in given if not isinstance(d, SPIDataset)]:
         notes.say(f"left out the datasets that are not SPI's: {listed(others)}")
     return dataset
+
+
+def _with_spectrum(source: SkyModel, spectrum: SpectralModel) -> SkyModel:
+    model = SkyModel(spectrum, name=source.name)
+    # Set afterwards: the constructor would evaluate them, to check their units.
+    model.spatial_model, model.temporal_model = source.spatial_model, source.temporal_model
+    return model
+
+
+def _add_ridge(dataset: SPIDataset, notes: Notes) -> None:
+    if any(map(is_ridge, dataset.sources)):
+        return
+    if name_key(RIDGE) in (name_key(source.name) for source in dataset.sources):
+        raise ValueError(f"there is already a source named {RIDGE!r}; rename it, or drop ridge")
+    dataset.neighbours = [*(dataset.neighbours or ()), galactic_ridge()]
+    if not any(map(is_ridge, dataset.sources_in_view)):
+        notes.say("the Galactic ridge is never in view, so it was left out", level=logging.INFO)
 
 
 def _bands(dataset: SPIDataset, energy_edges: u.Quantity | None, notes: Notes) -> np.ndarray:

@@ -16,6 +16,7 @@ from ..core.posterior.sampler import sample
 from ..core.posterior.summaries import LookAlikes, Posterior
 from ..core.posterior.tracks import BACKGROUND, SOURCE, STEADY
 from ..core.time_bins import TimeBins
+from .plan import Plan
 from .results.posterior import BandPosterior, exposure_weights
 
 # A correlation of n independent draws scatters by 1 / sqrt(n). Among the 10,000 pairs of a crowded
@@ -91,18 +92,18 @@ def least_squares(fit: CountsFit) -> Fluxes:
 def sample_band(
     closest: CountsFit,
     times: np.ndarray,
-    given: np.ndarray,
+    plan: Plan,
     options: PosteriorOptions,
     progress: Callable[[float], None],
 ) -> Posterior:
     """The posterior, with the weights of a fit that follows every step found.
 
-    ``given``, (N, K + 1), marks the jumps that have a flat prior.
+    The jumps that the ``plan`` has as given have a flat prior.
     """
     solution, k = closest.solution, closest.model.n_sources
     role = np.full(solution.starts.shape[1], STEADY)
-    role[:k], role[k] = SOURCE, BACKGROUND
-    flat = TimeBins(closest.likelihood.all_starts(given))
+    role[:k], role[k] = np.where(plan.steady[:k], STEADY, SOURCE), BACKGROUND
+    flat = TimeBins(closest.likelihood.all_starts(plan.given))
     return sample(
         solution.problem,
         times,

@@ -13,7 +13,7 @@ from gammapy.datasets import Datasets
 from gammapy.estimators import Estimator, FluxPoints
 
 from ..core.options import COSTS, CRITERIA, METHODS, FitOptions, PosteriorOptions, SearchOptions
-from ..data.bin_rules import to_intervals
+from ..data.bin_rules import BACKGROUND, to_intervals
 from ..data.energy import energy_bands
 from ..data.times import Times, to_ijd
 from ..datasets import SPIDataset
@@ -21,8 +21,10 @@ from .field_data import FieldData
 from .image_space import Curves, Keywords, split_options
 from .options import (
     DEFAULT,
+    INDEX_WORDS,
     Binning,
     BinOptions,
+    IndexRule,
     PerSource,
     RunOptions,
     check_choice,
@@ -54,8 +56,8 @@ class LightCurveSegmentationEstimator(Estimator):
     bins, and what varies inside them. The search follows Bouchet et al. (2013), whose settings are
     ``method="greedy", cost="flat", penalty=0, statistic="chi2", systematic=0``.
 
-    ``penalty``, ``binning``, ``min_length`` and ``change_points`` may be a dict whose keys are
-    source names, ``"background"`` and ``"default"``.
+    ``index``, ``penalty``, ``binning``, ``min_length`` and ``change_points`` may be a dict whose
+    keys are source names, ``"background"`` and ``"default"``.
 
     Parameters
     ----------
@@ -65,6 +67,12 @@ class LightCurveSegmentationEstimator(Estimator):
     energy_edges : `~astropy.units.Quantity` or `~gammapy.maps.MapAxis`, optional
         Edges (n + 1,) or bands (n, 2), which may have gaps or overlap. All must be channel
         edges. Default is one band of the channels below 400 keV, where electronic noise begins.
+    index : float, {"auto", "fit", "model"} or dict, optional
+        The spectral shape that turns counts into flux: see :doc:`/spectra`. By default it is fitted
+        to the channels unless you gave one. A number is the index of a power law, ``"fit"`` fits
+        even a shape that you gave, and ``"model"`` keeps the model's, even a default.
+    ridge : bool, optional
+        Fit the `galactic_ridge` too, as one more source, which is steady. Default is False.
     method : {"joint", "greedy", "image"}, optional
         Our search (the default), the paper's, or bins from ``external`` light curves.
     cost : {"chi2", "flat"}, optional
@@ -147,6 +155,8 @@ class LightCurveSegmentationEstimator(Estimator):
         source: Source | None = None,
         energy_edges: u.Quantity | None = None,
         *,
+        index: PerSource[IndexRule] = "auto",
+        ridge: bool = False,
         method: str = SearchOptions.method,
         cost: str = SearchOptions.cost,
         penalty: PerSource[float | str | None] = None,
@@ -180,6 +190,7 @@ class LightCurveSegmentationEstimator(Estimator):
         check_gammapy_options(others)
         self.time_intervals, self.n_sigma = time_intervals, n_sigma
         self.source, self.energy_edges = source, energy_edges
+        self.index, self.ridge = index, ridge
         self.method, self.cost, self.penalty, self.false_alarm = method, cost, penalty, false_alarm
         self.binning, self.min_length, self.change_points = binning, min_length, change_points
         self.max_gap, self.start_from, self.shared_bins = max_gap, start_from, shared_bins
@@ -208,7 +219,7 @@ class LightCurveSegmentationEstimator(Estimator):
             cannot share those axes, and give a list with a light curve for each.
         """
         self._check()
-        data = FieldData.prepare(datasets, self.energy_edges, notes := Notes())
+        data = FieldData.prepare(datasets, self.energy_edges, notes := Notes(), self.ridge)
         name = data.name_of(self.source)
         field = run_stages(data, self._options(data), notes)
         if field.stackable:
@@ -231,7 +242,7 @@ class LightCurveSegmentationEstimator(Estimator):
         `FieldResult`
         """
         self._check()
-        data = FieldData.prepare(datasets, self.energy_edges, notes := Notes())
+        data = FieldData.prepare(datasets, self.energy_edges, notes := Notes(), self.ridge)
         if self.source is not None:
             data.name_of(self.source)  # a wrong name is refused before the search
         return run_stages(data, self._options(data), notes)
@@ -240,6 +251,7 @@ class LightCurveSegmentationEstimator(Estimator):
         """The options, frozen, with a value for each of this field's components."""
         image, start = self.method == "image", self.start_from
         forced: list[Times] = spread(self.change_points or {}, (), data)
+        indices: list[IndexRule] = spread(self.index, "auto", data)
         bins = BinOptions(
             *spread_rules(self._binning(), data),
             change_points=[np.ravel(to_ijd(times)) for times in forced],
@@ -265,6 +277,7 @@ class LightCurveSegmentationEstimator(Estimator):
             posterior = PosteriorOptions(effort, self.random_state, self.n_jobs)
         return RunOptions(
             bins=bins,
+            index=indices[:-1],
             search=search,
             fit=FitOptions(self.statistic, self.systematic),
             posterior=posterior,
@@ -305,6 +318,11 @@ class LightCurveSegmentationEstimator(Estimator):
         for name, least in (("width", 1e-300), ("memory", 1), ("n_jobs", 1)):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), least, whole=name != "width")
+        check_each("index", self.index, _check_index)
+        if isinstance(self.index, Mapping) and BACKGROUND in self.index:
+            raise ValueError("index: the background has no spectral shape")
+        if not isinstance(self.ridge, bool | np.bool_):
+            raise ValueError(f"ridge must be True or False, not {self.ridge!r}")
         check_each("penalty", self.penalty, _check_penalty)
         check_each("min_length", self.min_length, lambda n, v: check_number(n, v, 1, whole=True))
         check_each("binning", self.binning, _check_rule)
@@ -320,6 +338,13 @@ class LightCurveSegmentationEstimator(Estimator):
             energy_bands(self.energy_edges)
         if self.method == "image" and self.external is None:
             raise ValueError("method 'image' needs light curves: give them as external")
+
+
+def _check_index(name: str, index: object) -> None:
+    if isinstance(index, str):
+        check_choice(f"{name}, if not a number,", index, INDEX_WORDS)
+    else:
+        check_number(name, index, 0, 10)
 
 
 def _check_penalty(name: str, penalty: float | str | None) -> None:

@@ -24,7 +24,10 @@ PerSource: TypeAlias = T | Mapping[Source, T]
 Binning: TypeAlias = BinRule | FieldResult | os.PathLike[str]
 # A `Binning` once it is parsed: a word, a duration, intervals (n, 2) in IJD, or a result.
 Rule: TypeAlias = str | u.Quantity | np.ndarray | FieldResult
+# The index of a power law, or one of `INDEX_WORDS`.
+IndexRule: TypeAlias = float | str
 
+INDEX_WORDS = ("auto", "fit", "model")
 DEFAULT = "default"
 _WORDS = ("search", "constant", "exposure")
 # The other options of Gammapy's estimator: the values that ask for what we do, and else why not.
@@ -70,10 +73,11 @@ class RunOptions:
     """All that the stages of a run are told; the estimator describes each option.
 
     ``posterior`` is None for least-squares fluxes, and ``n_sigma_ul`` for no upper limits.
-    ``as_given`` is only for the result's record.
+    ``index`` has a rule for each source in view. ``as_given`` is only for the result's record.
     """
 
     bins: BinOptions
+    index: list[IndexRule]
     search: SearchOptions
     fit: FitOptions
     posterior: PosteriorOptions | None

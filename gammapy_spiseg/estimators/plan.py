@@ -12,6 +12,7 @@ from ..core.time_bins import TimeBins
 from ..data.bin_rules import BACKGROUND, regular_intervals
 from ..data.observation import Observation
 from ..data.times import MJDREF
+from ..io.catalog.ridge import is_ridge
 from .field_data import FieldData
 from .image_space import ExternalBins
 from .options import BinOptions, Rule
@@ -110,6 +111,10 @@ def make_plan(
     if options.max_gap is not None:
         forced |= _after_gaps(seen, observation, options.max_gap)
     starts |= forced
+    steady[:-1] = [is_ridge(source) for source in data.sources]
+    fixed |= steady
+    for marks in (starts[1:], forced, outside, inherited):
+        marks[:, steady] = False
     return plan
 
 

@@ -1,6 +1,7 @@
 """The stages of a run, from a field's data to its result.
 
-    counts -> external blocks -> plan -> search and fit -> posterior -> bootstrap -> result
+    counts -> external blocks -> plan -> search and fit -> spectral shapes
+           -> posterior -> bootstrap -> result
 
 Each stage takes those before it and the frozen options, and returns a value.
 """
@@ -8,11 +9,13 @@ Each stage takes those before it and the frozen options, and returns a value.
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 from importlib.metadata import version
 
 import numpy as np
 from astropy import units as u
 
+from .._interrupts import Interruption
 from .._version import __version__
 from ..core.counts.model import CountsModel
 from .band_fits import GroupFit, fit_group, with_bootstrap, with_posterior
@@ -25,8 +28,9 @@ from .results.band import BandResult, band_label
 from .results.field import FieldResult
 from .results.flags import Notes, band_notes, listed
 from .results.live_fit import LiveFit
-from .results.sources import source_table
 from .results.storage import plain
+from .ridge import ridge_note
+from .shapes.stage import Shapes, find_shapes, refitted, with_given_indices
 
 _FOUND_BINS = (
     "least-squares errors take the found bins as given, and so are too small: by about a fifth "
@@ -38,7 +42,8 @@ _LIBRARIES = ("gammapy", "astropy", "numpy", "scipy", "numba")
 
 def run_stages(data: FieldData, options: RunOptions, notes: Notes) -> FieldResult:
     """Search and fit the whole field."""
-    models = data.counts_models()
+    data = with_given_indices(data, options.index)
+    models, shapes = data.counts_models(), Shapes.unfitted(data, options.index)
     external = {}
     if options.external is not None:
         external = external_bins(options.external, options.external_options, data, models, notes)
@@ -50,6 +55,8 @@ def run_stages(data: FieldData, options: RunOptions, notes: Notes) -> FieldResul
         plan = make_plan(data, bands, _seen(own), options.bins, external, notes)
         label = band_label(bands.min(), bands.max())
         group = fit_group(own, plan, options, label, last=groups[-1] if groups else None)
+        if not groups and not group.interrupted:
+            data, models, group, shapes = _with_shapes(data, models, group, shapes, options, notes)
         if options.posterior is not None and not group.interrupted:
             group = with_posterior(group, data.dataset.observation.ijd, options, label)
         if options.bootstrap and not group.interrupted:
@@ -57,7 +64,25 @@ def run_stages(data: FieldData, options: RunOptions, notes: Notes) -> FieldResul
         if group.has_found_bins and group.bootstrap is None and group.posterior is None:
             notes.say(_FOUND_BINS, level=logging.INFO)
         groups.append(group)
-    return _result(data, groups, external, options, notes)
+    return _result(data, groups, shapes, external, options, notes)
+
+
+def _with_shapes(
+    data: FieldData,
+    models: list[CountsModel],
+    group: GroupFit,
+    shapes: Shapes,
+    options: RunOptions,
+    notes: Notes,
+) -> tuple[FieldData, list[CountsModel], GroupFit, Shapes]:
+    """The same with the spectral shapes that the data give; after Ctrl-C, without."""
+    with Interruption():
+        shaped, found = find_shapes(data, models, group.closest[0], options.index, notes)
+        if shaped is data:
+            return data, models, group, found
+        new = shaped.counts_models()
+        return shaped, new, refitted(group, new[: len(group.fits)], options.fit), found
+    return data, models, replace(group, interrupted=True), shapes
 
 
 def _seen(models: list[CountsModel]) -> np.ndarray:
@@ -73,6 +98,7 @@ def _seen(models: list[CountsModel]) -> np.ndarray:
 def _result(
     data: FieldData,
     groups: list[GroupFit],
+    shapes: Shapes,
     external: dict[int, ExternalBins],
     options: RunOptions,
     notes: Notes,
@@ -93,7 +119,9 @@ def _result(
             group, observation, data.names, reported, seen, edge, options.n_sigma_ul
         )
         for i, fit in enumerate(group.closest):
-            bands.append(band := tables.band(i, data.bands[len(bands)]))
+            band = tables.band(i, data.bands[len(bands)])
+            shapes.add_errors(band, len(bands), reported, options.n_sigma_ul)
+            bands.append(band)
             notes.say(*(f"{band.label}: {note}" for note in [*fit.notes, *band_notes(band, names)]))
     if interrupted := any(group.interrupted for group in groups):
         notes.say("interrupted: these are the best bins so far, with no change-point statistics")
@@ -103,8 +131,10 @@ def _result(
             "those of least squares, whose errors may be too small"
         )
     fits = [fit for group in groups for fit in (group.closest if group.posterior else group.fits)]
+    if not interrupted:
+        notes.say(ridge_note(data, fits, bands, reported))
     return FieldResult(
-        sources=source_table(sources),
+        sources=shapes.table(sources, reported),
         unseen=[source.name for source in dataset.sources if source.name not in names],
         bands=bands,
         pointings=observation.pointings.copy(),

@@ -179,8 +179,15 @@ class Search(Strict):
 
 
 class Errors(Strict):
-    """Errors"""
+    """Fluxes and errors"""
 
+    index: PerSource[Scalar] = repeated(
+        {},
+        "[NAME=]X",
+        "The spectral shape that turns counts into flux: the index of a power law, fit (from the "
+        "data), or model (the catalogue's). Default: auto, which fits those that you did not give.",
+    )
+    ridge: bool = setting(False, None, "Fit the diffuse emission of the Galactic ridge too.")
     fluxes: Literal["auto", "posterior", "least_squares"] = setting(
         "auto",
         "KIND",

@@ -29,7 +29,7 @@ def one_source():
 
 @pytest.fixture(scope="module")
 def steady():
-    return estimator().run_field(one_source())
+    return estimator(index="model").run_field(one_source())
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gammapy_spiseg import FieldResult
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
 from gammapy_spiseg.estimators.results.groups import by_phase, to_groups
-from gammapy_spiseg.io.catalog.read import default_spectrum
 
 STATES = np.where((np.arange(N) >= FLARE.start) & (np.arange(N) < FLARE.stop), "high", "low")
 
@@ -187,12 +186,13 @@ def test_hardness_and_spectra_of_groups(three_bands):
 def test_the_channels_of_a_pha_add_up_to_the_bands_flux_and_error(field, groups, tmp_path):
     field.write_pha("Flare X-1", 1, tmp_path / "bin.pha", groups=groups)
     row = (field.bins(0) if groups is None else field.average(0, groups))[1]
-    data, spectrum = SpectrumDatasetOnOff.read(tmp_path / "bin.pha"), default_spectrum()
+    data = SpectrumDatasetOnOff.read(tmp_path / "bin.pha")
+    spectrum = field[0].reference_spectral_model
     data.models = SkyModel(spectrum)
     unit = data.npred_signal().data.sum() / spectrum.integral(*EDGES[[0, -1]]).value
     assert abs(data.excess.data.sum() / unit - row["flux"]) < 0.1 * row["flux_err"]
     error = np.sqrt(data.counts.data.sum() + data.counts_off.data.sum()) / unit
-    assert 0.99 < error / row["flux_err"] < 1.2
+    assert 0.99 < error / np.sqrt(row["flux_err"] ** 2 - row["flux_err_shape"] ** 2) < 1.2
     assert len(data.gti.table) == row["n_exposures"]
 
 

@@ -55,7 +55,9 @@ def test_run_takes_a_name_an_index_or_a_position(dataset, field, source):
     assert curve.geom.axes.names == ["energy", "time"]
     assert_allclose(curve.flux.data.ravel(), field.bins("Flare X-1")["flux_ls"], rtol=1e-4)
     assert curve.meta["RESPONSE"] == dataset.response.description
-    assert curve.meta["SPECTRUM"] == "power law of index 2"
+    assert float(curve.meta["SPECTRUM"].removeprefix("power law of index")) == pytest.approx(
+        2, abs=0.1
+    )
 
 
 def test_a_bin_spans_only_exposures_that_saw_the_source(dataset, field):
@@ -79,7 +81,9 @@ def test_fluxes_and_errors_equal_a_dense_fit(dataset):
         background=SPIBackground(pattern=1 + 0.03 * np.sin(2.4 * np.arange(19))),
     )
     binning = {"default": "6 h", "background": "exposure"}
-    field = Estimator(binning=binning, statistic="chi2", systematic=0).run_field(dataset)
+    field = Estimator(index="model", binning=binning, statistic="chi2", systematic=0).run_field(
+        dataset
+    )
     model = dataset.counts_model(25 * u.keV, 70 * u.keV)
     design = np.dstack([model.sources.to_dense(), model.background])
     tables = [*map(field.bins, field.names), field.background()]

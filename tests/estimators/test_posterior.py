@@ -39,7 +39,7 @@ def test_the_papers_settings_give_least_squares(dataset, options):
 
 
 def test_the_covariance_holds_the_tables_errors(dataset):
-    field = Estimator(systematic=0).run_field(dataset)
+    field = Estimator(index="model", systematic=0).run_field(dataset)
     bins = field.bins("Flare X-1")
     assert_allclose(
         field.bands[0].covariance.diagonal()[bins["index"]], bins["flux_err"] ** 2, 0.01

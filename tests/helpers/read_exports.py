@@ -30,7 +30,7 @@ def flux_points(path):
         "time": [axis.time_min.tt.mjd, axis.time_max.tt.mjd],
         "gti": gti,
         "astropy_flux": np.ma.filled(Table.read(path, **_first_table(path))["flux"].data, np.nan),
-        "meta": {key: points.meta[key] for key in ("OBJECT", "RESPONSE", "SPECTRUM")},
+        "meta": {key: points.meta[key] for key in ("OBJECT", "RESPONSE", "SPECTRUM", "SPECORIG")},
     }
 
 

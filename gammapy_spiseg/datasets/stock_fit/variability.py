@@ -14,6 +14,7 @@ from ...core.posterior.prior import LEVEL, RED, WHITE
 from ...core.posterior.variability import Variability
 from ...data.names import name_key
 from ...io.catalog.read import default_spectrum
+from ...io.catalog.shapes import has_default_shape, shaped_spectrum
 from ..integrals import bin_flux
 
 __all__ = ["FieldVariability", "flux_ratio"]
@@ -38,6 +39,8 @@ class _Source(NamedTuple):
     time_scale: float
     times: np.ndarray  # (n,), IJD
     variance: np.ndarray  # (n, 3): the level's since the first time, and each noise's
+    # The index and the cut-off (keV) that the band's fluxes assumed: none, the index, or both.
+    shape: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +57,12 @@ class FieldVariability:
         cls,
         times: np.ndarray,
         bands: Iterable[tuple[tuple[float, float], Variability, Mapping[str, int]]],
+        shapes: Mapping[str, tuple[float, float]] | None = None,
     ) -> FieldVariability:
-        """From each band's edges (keV), `Variability`, and the component of each source name."""
+        """From each band's edges (keV), `Variability`, and the component of each source name.
+
+        ``shapes`` has the index and the cut-off, or NaN, of the sources that were power laws.
+        """
         sources = []
         for edges, found, components in bands:
             for name, j in components.items():
@@ -66,7 +73,10 @@ class FieldVariability:
                 variance[:, LEVEL] = np.cumsum(np.nan_to_num(variance[:, LEVEL], posinf=0.0))
                 for i, kept in enumerate(np.exp(-2 * np.diff(when) / found.time_scale[j])):
                     variance[i + 1, RED] += kept * variance[i, RED]
-                sources.append(_Source(name, edges, float(found.time_scale[j]), when, variance))
+                shape = tuple(filter(np.isfinite, (shapes or {}).get(name, ())))
+                sources.append(
+                    _Source(name, edges, float(found.time_scale[j]), when, variance, shape)
+                )
         return cls(tuple(sources))
 
     def to_list(self) -> list[dict[str, Any]]:
@@ -84,6 +94,7 @@ class FieldVariability:
                     float(item["time_scale"]),
                     np.array(item["times"], dtype=float),
                     np.array(item["variance"], dtype=float).reshape(len(item["times"]), 3),
+                    tuple(map(float, item.get("shape", ())[:2])),
                 )
                 for item in items
             )
@@ -120,9 +131,10 @@ class FieldVariability:
             gains = noise.variance[:, :, j]
             gains[:, LEVEL], gains[:, WHITE] = np.diff(level, prepend=level[0]), white
             gains[:, RED] = np.maximum(red - noise.decay[:, j] ** 2 * np.roll(red, 1), 0.0)
-            gains *= np.prod(
-                [flux_ratio(source.spectral_model, e, found.band) for e in (channel, span)]
-            )
+            spectrum = source.spectral_model
+            if found.shape and has_default_shape(spectrum):
+                spectrum = shaped_spectrum(*found.shape)
+            gains *= np.prod([flux_ratio(spectrum, e, found.band) for e in (channel, span)])
         return noise
 
 

@@ -11,7 +11,7 @@ from .band import BandResult
 from .flags import join_flags
 from .groups import Groups, middles
 from .posterior import BandPosterior
-from .tables import flux_columns, limit_columns
+from .tables import add_shape_error, flux_columns, limit_columns
 
 __all__ = ["curve_rows", "group_notes", "group_rows"]
 
@@ -28,6 +28,7 @@ def curve_rows(band: BandResult, posterior: BandPosterior, pointings: Table, j: 
     table.update(flux_columns(flux, rows["flux_err"].data, common))
     table["exposure"], table["livetime"] = exposure, band._livetime[exposure]
     table["flags"] = _flags(band, j, flux)
+    add_shape_error(table, _shape_errors(band, j, exposure), None)
     return table
 
 
@@ -50,7 +51,20 @@ def group_rows(
     table["n_exposures"] = np.bincount(index, minlength=len(groups))
     table["livetime"] = np.bincount(index, band._livetime[exposure], len(groups)).astype(float)
     table["flags"] = _flags(band, j, flux)
+    total = np.bincount(index, _shape_errors(band, j, exposure), len(groups))
+    add_shape_error(table, total / np.maximum(table["n_exposures"].data, 1), n_sigma_ul)
     return table
+
+
+def _shape_errors(band: BandResult, j: int, exposure: np.ndarray) -> np.ndarray:
+    """The relative error from the spectral shape in these exposures: that of their bins."""
+    bins = band._tables["bins"]
+    if "flux_err_shape" not in bins.colnames:
+        return np.zeros(len(exposure))
+    bins = bins[bins["component"] == j]
+    with np.errstate(invalid="ignore"):
+        fraction = np.nan_to_num(bins["flux_err_shape"].data / np.abs(bins["flux"].data))
+    return fraction[np.searchsorted(bins["first"], exposure, side="right") - 1]
 
 
 def _flags(band: BandResult, j: int, flux: np.ndarray) -> np.ndarray:

@@ -44,7 +44,8 @@ class BandResult:
     covariance : `~scipy.sparse.csr_array`
         Covariance of the fluxes of all bins that overlap in time, in (cm-2 s-1)^2. The
         column ``index`` of `FieldResult.bins` gives a bin's row. It takes the response's errors as
-        noise, and so lacks the part of ``flux_err_sys`` that does not average down.
+        noise, and so lacks the part of ``flux_err_sys`` that does not average down,
+        and ``flux_err_shape``.
     """
 
     energy_min: u.Quantity

@@ -53,7 +53,8 @@ class FieldResult(storage.FieldRecord):
     Attributes
     ----------
     sources : `~astropy.table.Table`
-        The sources in view: ``name``, ``ra``, ``dec``, and the ``spectrum`` that fluxes assume.
+        The sources in view: ``name``, ``ra``, ``dec``, and the ``spectrum`` that fluxes assume,
+        with its origin and its values (:doc:`/spectra`).
     unseen : list of str
         The dataset's other sources, which were never in view.
     bands : list of `BandResult`
@@ -393,8 +394,7 @@ class FieldResult(storage.FieldRecord):
                 return pha.write_least_squares(live, band, j, seen, keywords, path, overwrite)
             sharing = sampled if self.settings["shared_bins"] else [band]
             values = {i: self._rows("bins", j, i)[row] for i in sharing}
-        names = "flux", "flux_err_stat", "flux_err_sys"
-        anchors = [pha.Anchor(self.bands[i], *own[names]) for i, own in values.items()]
+        anchors = [pha.Anchor.of(self.bands[i], own) for i, own in values.items()]
         dataset = self._saved.dataset if self._saved else self._needs_data("a PHA file").dataset
         bands = [(self.bands[i], self._posterior(i, "a PHA file")) for i in sampled]
         return pha.write_measured(dataset, bands, j, index, anchors, keywords, path, overwrite)
@@ -418,7 +418,12 @@ class FieldResult(storage.FieldRecord):
         for i, (low, high) in enumerate(self._edges().tolist()):
             own = self._posterior(i, "a dataset's variability")
             bands.append(((low, high), own.variability, dict(zip(self, own.sources, strict=True))))
-        return FieldVariability.from_bands(middles(self.pointings), bands)
+        shapes = {
+            row["name"]: (float(row["spectrum_index"]), float(row["spectrum_cutoff"]))
+            for row in self.sources
+            if np.isfinite(row.get("spectrum_index", np.nan))
+        }
+        return FieldVariability.from_bands(middles(self.pointings), bands, shapes)
 
     @cached_property
     def _index(self) -> SourceIndex:
@@ -458,6 +463,8 @@ class FieldResult(storage.FieldRecord):
         table = tables.with_units(rows)
         table.meta.update(name=self.names[j], band=self._band(band).label)
         table.meta.update(response=self.response, spectrum=str(self.sources["spectrum"][j]))
+        if "spectrum_origin" in self.sources.colnames:
+            table.meta["spectrum_origin"] = str(self.sources["spectrum_origin"][j])
         return table
 
     def _posterior(self, band: int, what: str) -> BandPosterior:
@@ -501,6 +508,8 @@ class FieldResult(storage.FieldRecord):
         keywords: dict[str, str | float] = {"TELESCOP": "INTEGRAL", "INSTRUME": "SPI"}
         keywords.update(OBJECT=self.names[j], RESPONSE=self.response)
         keywords["SPECTRUM"] = str(source["spectrum"])
+        if "spectrum_origin" in source.colnames:
+            keywords["SPECORIG"] = str(source["spectrum_origin"])
         if np.isfinite(source["ra"]):
             keywords.update(RA_OBJ=float(source["ra"]), DEC_OBJ=float(source["dec"]))
         keywords["FLUXES"] = ",".join(dict.fromkeys(self._band(band).fluxes for band in bands))

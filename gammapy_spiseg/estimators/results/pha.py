@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy import units as u
+from astropy.table import Row
 from gammapy.modeling.models import SkyModel
 
 from ..._progress import tracked
@@ -42,6 +43,12 @@ class Anchor(NamedTuple):
     flux: float
     stat: float
     sys: float
+
+    @classmethod
+    def of(cls, band: BandResult, row: Row) -> Anchor:
+        """From a table's row, less the error of the spectral shape: a PHA file is fitted anew."""
+        sys = np.sqrt(max(row["flux_err_sys"] ** 2 - row.get("flux_err_shape", 0.0) ** 2, 0.0))
+        return cls(band, row["flux"], row["flux_err_stat"], sys)
 
 
 class _Channel(NamedTuple):

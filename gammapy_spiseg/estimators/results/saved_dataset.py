@@ -27,7 +27,8 @@ def dataset_bytes(live: LiveFit) -> bytes | None:
         # Any other spectrum is in the result as a table, so that reading runs no user's class.
         spectrum = source.spectral_model
         spectrum = spectrum if type(spectrum) is PowerLawSpectralModel else default_spectrum()
-        sources.append(SkyModel(spectrum, source.spatial_model, name=source.name))
+        sources.append(model := SkyModel(spectrum, name=source.name))
+        model.spatial_model = source.spatial_model
     dataset.models, dataset.neighbours = None, sources
     dataset.time_bins = dataset.roles = dataset.variability = None
     with tempfile.TemporaryDirectory() as folder:

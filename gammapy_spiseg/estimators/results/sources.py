@@ -9,16 +9,37 @@ from typing import TypeAlias
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
-from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
+from gammapy.modeling.models import (
+    CompoundSpectralModel,
+    ExpCutoffPowerLawSpectralModel,
+    PowerLawSpectralModel,
+    SkyModel,
+    SpectralModel,
+)
 
 from ...data.names import match_name
 from ...io.catalog.read import find_source, point_source
+from ...io.catalog.ridge import is_ridge
 
-__all__ = ["POWER_LAW", "Source", "SourceIndex", "never_in_view", "pick", "source_table"]
+__all__ = [
+    "ASSUMED",
+    "FITTED",
+    "GIVEN",
+    "Source",
+    "SourceIndex",
+    "index_and_cutoff",
+    "is_power_law",
+    "never_in_view",
+    "pick",
+    "source_table",
+]
 
 Source: TypeAlias = str | int | SkyCoord | SkyModel
 
-POWER_LAW = "power law of index"
+#: Where a spectral shape comes from: the user, the data, or our default.
+GIVEN, FITTED, ASSUMED = "given", "fitted", "assumed"
+
+_POWER_LAW, _CUT_OFF = "power law of index", "with a cut-off at"
 
 
 def pick(models: Sequence[SkyModel], source: Source) -> str:
@@ -91,10 +112,30 @@ def _ra_dec(model: SkyModel) -> tuple[float, float]:
     return icrs.ra.deg, icrs.dec.deg
 
 
+def index_and_cutoff(spectrum: SpectralModel) -> tuple[float, float]:
+    """A power law's index and its exponential cut-off (keV), each NaN if there is none."""
+    if type(spectrum) is PowerLawSpectralModel:
+        return spectrum.index.value, np.nan
+    is_cut_off = type(spectrum) is ExpCutoffPowerLawSpectralModel and spectrum.alpha.value == 1
+    if is_cut_off and (decay := spectrum.lambda_.quantity.to_value("keV-1")) > 0:
+        return spectrum.index.value, 1 / decay
+    return np.nan, np.nan
+
+
+def is_power_law(spectrum: str) -> bool:
+    """Whether the column ``spectrum`` describes a plain power law."""
+    return spectrum.startswith(_POWER_LAW) and spectrum.count(" ") == _POWER_LAW.count(" ") + 1
+
+
 def _spectrum(model: SkyModel) -> str:
     spectrum = model.spectral_model
-    if type(spectrum) is PowerLawSpectralModel:
-        return f"{POWER_LAW} {spectrum.index.value:.4g}"
+    index, cutoff = index_and_cutoff(spectrum)
+    if np.isfinite(index):
+        return f"{_POWER_LAW} {index:.4g}" + f" {_CUT_OFF} {cutoff:.4g} keV" * bool(cutoff > 0)
+    if is_ridge(model) and type(spectrum) is CompoundSpectralModel:
+        return " plus ".join(
+            _spectrum(SkyModel(part)) for part in (spectrum.model1, spectrum.model2)
+        )
     shape = [p for p in spectrum.parameters if p.name not in ("amplitude", "norm")]
     values = ", ".join(f"{p.name}={p.value:.4g} {p.unit}".strip() for p in shape[:12])
     return f"{type(spectrum).__name__}({values})"

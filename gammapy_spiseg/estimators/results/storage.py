@@ -23,7 +23,7 @@ from ...io.files.fitsfile import check_version, open_fits, table_from_hdu, table
 from . import posterior
 from .band import BandResult
 from .saved_dataset import SavedDataset
-from .sources import POWER_LAW
+from .sources import is_power_law
 
 __all__ = ["FieldRecord", "plain", "read", "write"]
 
@@ -160,14 +160,14 @@ def _record(hdus: dict[tuple[str, int], _HDU]) -> FieldRecord:
     info = json.loads(hdus["INFO", 1].data.tobytes())
     sources = table_from_hdu(hdus["CATALOG", 1])
     sources["ra"].unit = sources["dec"].unit = "deg"
+    if "spectrum_cutoff" in sources.colnames:
+        sources["spectrum_cutoff"].unit = "keV"
     energy, *dnde = hdus["SPECTRA", 1].data.astype(float)
     spectra = [TemplateSpectralModel(energy * u.keV, values * _DNDE) for values in dnde]
     saved = None
     if info.get("has_dataset"):
         rows = zip(sources, spectra, strict=True)
-        others = {
-            row["name"]: own for row, own in rows if not row["spectrum"].startswith(POWER_LAW)
-        }
+        others = {row["name"]: own for row, own in rows if not is_power_law(row["spectrum"])}
         saved = SavedDataset(hdus["DATASET", 1].data.tobytes(), others, info["response"])
     return FieldRecord(
         **{name: info[name] for name in _PLAIN},

@@ -22,12 +22,14 @@ _SUMMARY_COLUMNS = {
     "n_exposures": "exposures that saw the source",
     "flux": "mean photon flux, weighted by SPI's sensitivity to the source and not by time",
     "flux_err": "statistical and systematic errors in quadrature, without that of the flux scale",
-    "flux_err_sys": "from the errors of the response",
+    "flux_err_sys": "from the errors of the response and of the spectral shape",
+    "flux_err_shape": "the part of flux_err_sys that is from the spectral shape",
     "significance": "flux / flux_err",
     "variability": "one minus the chance that a steady source looks as variable",
     "flux_sum": "the flux of this source and of the one that it is confused with",
     "flux_ls": "the mean flux by least squares, which take the bins as true",
     "spectrum": "the spectral shape that the flux assumes",
+    "spectrum_origin": "whether that shape was given, fitted to the data, or assumed",
 }
 
 
@@ -53,12 +55,26 @@ def limit_columns(
     return {"flux_ul": np.maximum(flux, 0.0) + n_sigma * error, "is_ul": flux < _DETECTION * error}
 
 
+def add_shape_error(rows: Table, fraction: np.ndarray, n_sigma_ul: float | None) -> None:
+    """Add to a table's systematic errors the ``fraction`` of each flux that is the shape's."""
+    flux = rows["flux"].data
+    error = fraction * np.abs(flux)
+    sys = np.hypot(rows["flux_err_sys"].data, error)
+    columns = flux_columns(flux, rows["flux_err_stat"].data, sys)
+    columns |= limit_columns(flux, columns["flux_err"], n_sigma_ul)
+    for name, of in (("flux_ls_err", "flux_ls"), ("flux_err_bootstrap", "flux_ls")):
+        if name in rows.colnames:
+            columns[name] = np.hypot(rows[name].data, fraction * rows[of].data)
+    rows.update({**columns, "flux_err_shape": error})
+
+
 def summary(sources: Table, band: BandResult) -> Table:
     """One band's rows of the summary."""
     head = sources["name", "ra", "dec"]
     head["energy_min"] = np.repeat(band.energy_min, len(head))
     head["energy_max"] = np.repeat(band.energy_max, len(head))
-    table = hstack([head, with_units(band._tables["sources"]), sources[["spectrum"]]])
+    shapes = sources[[name for name in sources.colnames if name.startswith("spectrum")]]
+    table = hstack([head, with_units(band._tables["sources"]), shapes])
     for name in _SUMMARY_COLUMNS.keys() & table.colnames:
         table[name].description = _SUMMARY_COLUMNS[name]
     return table

@@ -9,9 +9,28 @@ from __future__ import annotations
 
 import math
 
-from gammapy.modeling.models import PowerLawSpectralModel, SpectralModel
+import astropy.units as u
+from gammapy.modeling.models import (
+    ExpCutoffPowerLawSpectralModel,
+    PowerLawSpectralModel,
+    SpectralModel,
+)
 
-__all__ = ["has_default_shape", "mark_as_default"]
+from .columns import DEFAULT_AMPLITUDE, REFERENCE
+
+__all__ = ["has_default_shape", "mark_as_default", "shaped_spectrum"]
+
+
+def shaped_spectrum(index: float, cutoff: float = math.inf) -> SpectralModel:
+    """A frozen power law, with an exponential ``cutoff`` (keV) if that is finite; not a default."""
+    values = {"index": float(index), "reference": REFERENCE * u.keV}
+    values["amplitude"] = DEFAULT_AMPLITUDE * u.Unit("cm-2 s-1 keV-1")
+    if math.isfinite(cutoff):
+        spectrum = ExpCutoffPowerLawSpectralModel(**values, lambda_=1 / (cutoff * u.keV))
+    else:
+        spectrum = PowerLawSpectralModel(**values)
+    spectrum.freeze()
+    return spectrum
 
 
 def mark_as_default(spectrum: PowerLawSpectralModel) -> None:
