@@ -95,9 +95,8 @@ def bulge(seeds, n):
                 f"{np.nanmax(np.abs(pulls)):6.1f}{split:4}   CPU s {np.median(seconds):.1f}"
             )
             if ridge:
-                flux, error = np.divide(
-                    field.summary()[-1]["flux", "flux_err"], band_flux(spectrum, *BAND)
-                )
+                row, truth = field.summary()[-1], band_flux(spectrum, *BAND)
+                flux, error = row["flux"] / truth, row["flux_err"] / truth
                 print(f"    its flux over the true one: {flux:.2f} +- {error:.2f}", flush=True)
             else:
                 print("   ", *(note for note in field.notes if "ridge" in note), flush=True)

@@ -94,9 +94,10 @@ def crowded(seeds):
         rows, start = [], time.process_time()
         for dataset, sources in fields:
             field = run(dataset, (25, 400), index=index)
-            for j, row in enumerate(field.summary()):
+            for j, name in enumerate(field.names):
+                row = field.average(name, np.zeros(len(field.pointings), int))[0]
                 weight = field.bands[0]._posterior.weight(j)
-                _, spectrum, levels = sources[row["name"]]
+                _, spectrum, levels = sources[name]
                 truth = band_flux(spectrum, 25, 400) * np.average(levels, weights=weight)
                 rows.append((truth, row["flux"] - truth, row["flux_err"]))
         truth, wrong, error = np.array(rows).T

@@ -194,13 +194,13 @@ class BandTables:
         mean = flux_columns(*(values[self.reported] for values in fluxes.means))
         partners = Partners(*(values[self.reported] for values in fluxes.mean_partners))
         central = np.bincount(bins.component[own], rows["offset"].data[own] <= self.edge, n)
-        known = np.isfinite(mean["flux"])
+        known, steady = np.isfinite(mean["flux"]), self.group.plan.steady[self.reported]
         return Table(
             {
                 "n_exposures": bins.seen[:, :n].sum(axis=0),
                 "n_bins": np.bincount(bins.component[own], minlength=n),
                 **mean,
-                "variability": np.where(known, self.variability[self.reported], np.nan),
+                "variability": np.where(known & ~steady, self.variability[self.reported], np.nan),
                 "flags": join_flags(
                     undetermined=~known,
                     confused=partners.source >= 0,

@@ -112,6 +112,8 @@ def make_plan(
         forced |= _after_gaps(seen, observation, options.max_gap)
     starts |= forced
     steady[:-1] = [is_ridge(source) for source in data.sources]
+    if any(options.named[j] for j in np.flatnonzero(steady)):
+        notes.say("the Galactic ridge is steady, so it has one bin whatever its binning")
     fixed |= steady
     for marks in (starts[1:], forced, outside, inherited):
         marks[:, steady] = False

@@ -17,50 +17,65 @@ from .field_data import FieldData
 from .results.band import BandResult
 from .results.flags import listed
 
-__all__ = ["ridge_bias", "ridge_note"]
+__all__ = ["ridge_effect", "ridge_note"]
 
 # In sigma: a bias as large as the error is worth a run with the ridge.
-_WORTH_SAYING = 1.0
+_BIAS = 1.0
+# So is a misfit of this many of chi2's own sigma. It passes for errors of the response, and those
+# can hide the bias.
+_MISFIT = 3.0
 _MOST_AREA = 20.0  # cm2; a fully lit detector has up to 15
 
 
 def ridge_note(
     data: FieldData, fits: Sequence[CountsFit], bands: Sequence[BandResult], reported: np.ndarray
 ) -> str | None:
-    """Suggest the ridge if it is missing, and would move a mean flux by more than its error."""
+    """Suggest the ridge if it is missing, and would bias a mean flux or spoil the fit."""
     if not len(reported) or any(map(is_ridge, data.sources)):
         return None
     in_view = _share_in_view(data)
     if not in_view.any():
         return None
     ridge, sigmas = galactic_ridge(), np.zeros((len(bands), len(reported)))
+    misfits = []
     for row, fit, band, edges in zip(sigmas, fits, bands, data.bands, strict=True):
         flux = bin_flux(ridge.spectral_model, edges).to_value("cm-2 s-1")[0]
         most = flux * _MOST_AREA * in_view[:, None] * data.dataset.observation.livetime
         # No bias, in sigma, exceeds the norm of the counts that cause it over their errors.
-        if np.linalg.norm(most / fit.sigma * fit.used) > _WORTH_SAYING:
-            error = band._tables["sources"]["flux_err"].data
-            row[:] = np.nan_to_num(np.abs(ridge_bias(data, ridge, fit, edges)[reported]) / error)
-    worst = sigmas.max(axis=0)
-    if worst.max() <= _WORTH_SAYING:
+        if np.linalg.norm(most / fit.sigma * fit.used) <= _BIAS:
+            continue
+        bias, chi2 = ridge_effect(data, ridge, fit, edges)
+        row[:] = np.nan_to_num(np.abs(bias[reported]) / band._tables["sources"]["flux_err"].data)
+        if chi2 > _MISFIT * np.sqrt(2 * max(fit.dof, 1)):
+            misfits.append(f"{chi2:.0f} in {band.label}")
+    worst, effects = sigmas.max(axis=0), []
+    if names := [data.names[reported[j]] for j in np.argsort(-worst) if worst[j] > _BIAS]:
+        label = bands[sigmas.max(axis=1).argmax()].label
+        effects.append(
+            f"move the mean flux of {listed(names)} by up to {worst.max():.1f} sigma ({label})"
+        )
+    if misfits:
+        effects.append(f"raise chi2 by {listed(misfits)}")
+    if not effects:
         return None
-    names = [data.names[reported[j]] for j in np.argsort(-worst) if worst[j] > _WORTH_SAYING]
     return (
-        f"the Galactic ridge's diffuse emission is not in the fit, and would move the mean flux of "
-        f"{listed(names)} by up to {worst.max():.1f} sigma "
-        f"({bands[sigmas.max(axis=1).argmax()].label}); add it with --ridge, or ridge=True"
+        "the Galactic ridge's diffuse emission is not in the fit, and is expected to "
+        f"{', and to '.join(effects)}; add it with --ridge, or ridge=True"
     )
 
 
-def ridge_bias(data: FieldData, ridge: SkyModel, fit: CountsFit, edges: np.ndarray) -> np.ndarray:
-    """What the ridge's counts add to each source's mean flux in a band's least squares, (K,)."""
+def ridge_effect(
+    data: FieldData, ridge: SkyModel, fit: CountsFit, edges: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """What the ridge adds to a band's least squares: to each source's mean flux, (K,), and chi2."""
     alone = copy.copy(data.dataset)
     alone.models, alone.neighbours = [ridge], None
     flux = bin_flux(ridge.spectral_model, edges).to_value("cm-2 s-1")[0]
-    counts = alone.counts_model(*(edges * u.keV)).sources.predict(flux)
+    counts = fit.whitening(alone.counts_model(*(edges * u.keV)).sources.predict(flux))
     solution, design = fit.solution, fit.solution.problem.design
-    score = design.correlate(fit.whitening(counts))[design.exposure, design.component]
-    return solution.covariance_times(solution.sum_by_bin(score)) @ fit.mean_weights()
+    score = solution.sum_by_bin(design.correlate(counts)[design.exposure, design.component])
+    change = solution.covariance_times(score)
+    return change @ fit.mean_weights(), float(np.sum(counts**2) - score @ change)
 
 
 def _share_in_view(data: FieldData) -> np.ndarray:

@@ -24,7 +24,8 @@ _DECAYS = np.append(0, np.geomspace(1 / 2000, 1 / 3, 48))
 # 0.5, where the Compton continuum of far higher energies could fit any counts.
 _PRIOR_SCALE, _PRIOR_DOF, _FLATTEST = 0.7, 4, 0.5
 _CUTOFF_CHANCE = 0.2
-# The error of one channel's area against the others', and of the model of the spectrum.
+# The error of an average channel's area against the others', and of the model of the spectrum. Its
+# variance goes as the counts, so that a shape that cannot fit all channels fits where most are.
 _CHANNEL_ERROR = 0.02
 # ln of the Bayes factor from which a source's own counts begin to set its shape: 3 sigma. They
 # have nine tenths of the say at 3.9 sigma.
@@ -129,7 +130,8 @@ def index_offsets(
 
 
 def _weights(counts: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    return 1 / (variance + (_CHANNEL_ERROR * counts) ** 2)
+    size = np.abs(counts)
+    return 1 / (variance + _CHANNEL_ERROR**2 * size * size.mean(axis=-1, keepdims=True))
 
 
 def _signal(model: np.ndarray, counts: np.ndarray, weight: np.ndarray) -> np.ndarray:

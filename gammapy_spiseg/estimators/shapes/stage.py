@@ -70,10 +70,11 @@ class Shapes:
     def unfitted(cls, data: FieldData, rules: Sequence[IndexRule]) -> Shapes:
         """The shapes as the models have them."""
         k, n = len(data.sources), len(data.dataset.observation)
-        origin = [
-            ASSUMED if _is_free(source, rule) or is_ridge(source) else GIVEN
+        ours = (
+            is_ridge(source) or (isinstance(rule, str) and has_default_shape(source.spectral_model))
             for source, rule in zip(data.sources, rules, strict=True)
-        ]
+        )
+        origin = [ASSUMED if is_ours else GIVEN for is_ours in ours]
         by_band, by_exposure = np.zeros((2, len(data.bands), k)), np.zeros((2, n, k), np.float32)
         return cls(np.array(origin, dtype=object), np.full(k, np.nan), *by_band, *by_exposure)
 
@@ -155,7 +156,7 @@ def find_shapes(
         shape = _fit_source(source, j, folding, fluxes)
         if j in free:
             _record(shapes, j, shape, folding, fluxes)
-            if shape.say:
+            if shape.say or type(source.spectral_model) is not PowerLawSpectralModel:
                 spectra[source.name] = _spectrum(source, data.bands, shape.index, shape.decay)
         elif shape.say:
             given = np.array([probe.unit_counts(model.sources) for model in models])
