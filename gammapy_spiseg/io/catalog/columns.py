@@ -90,7 +90,8 @@ def _roles(table: Table) -> dict[str, str]:
 def source_table(table: Table, where: object, lines: Sequence[int] | None = None) -> Table:
     """A catalogue as ``name``, ``ra``, ``dec`` (ICRS, deg), ``index`` and ``amplitude``.
 
-    ``lines`` are the rows' line numbers in a text file, for messages.
+    ``lines`` are the rows' line numbers in a text file, for messages. ``meta["stated"]`` names the
+    sources whose index is the catalogue's own.
     """
     check_limit("sources", len(table), where)
     if not len(table):
@@ -104,8 +105,15 @@ def source_table(table: Table, where: object, lines: Sequence[int] | None = None
         names[row] = _name_from_position(positions[row])
     index, amplitude = _power_laws(table, columns)
     return Table(
-        [names, positions.ra.deg, positions.dec.deg, index, amplitude],
+        [
+            names,
+            positions.ra.deg,
+            positions.dec.deg,
+            np.nan_to_num(index, nan=DEFAULT_INDEX),
+            amplitude,
+        ],
         names=["name", "ra", "dec", "index", "amplitude"],
+        meta={"stated": {names[row] for row in np.flatnonzero(np.isfinite(index))}},
     )
 
 
@@ -246,7 +254,7 @@ def _numbers(column: Table.Column) -> np.ndarray:
 
 
 def _power_laws(table: Table, columns: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
-    """The index, and the amplitude at the reference energy, of each source."""
+    """The index (NaN if unknown), and the amplitude at the reference energy, of each source."""
     index, amplitude = np.full((2, len(table)), np.nan)
     have, by_key = set(table.colnames), {_key(name): name for name in table.colnames}
     # The flux columns of OSA's and spimodfit's own lists hold whatever the last run left there.
@@ -260,7 +268,7 @@ def _power_laws(table: Table, columns: dict[str, str]) -> tuple[np.ndarray, np.n
             flux = _numbers(table[by_key["flux"]]) * 1e-12 * _ERG
             amplitude = flux / (REFERENCE * _integral(index - 1, 14, 195))
     known = np.isfinite(amplitude) & (amplitude > 0)
-    return np.nan_to_num(index, nan=DEFAULT_INDEX), np.where(known, amplitude, DEFAULT_AMPLITUDE)
+    return index, np.where(known, amplitude, DEFAULT_AMPLITUDE)
 
 
 def _isdc_power_laws(table: Table) -> tuple[np.ndarray, np.ndarray]:

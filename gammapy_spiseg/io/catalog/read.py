@@ -24,6 +24,7 @@ from ..files.yamlfile import read_yaml
 from .builtin import BuiltinModels, builtin_table
 from .columns import DEFAULT_AMPLITUDE, DEFAULT_INDEX, REFERENCE, parse_position, source_table
 from .formats import read_source_table
+from .shapes import mark_as_default
 
 __all__ = ["default_spectrum", "find_source", "point_source", "read_catalog"]
 
@@ -63,6 +64,8 @@ def read_catalog(
     `~gammapy.modeling.models.Models`
         Point sources with all parameters frozen; YAML models as they were written. Each has a
         power law: the catalogue's, with the index held between 1 and 4, or else index 2.
+        That default and the built-in catalogue's indices give way to the data's: see
+        :doc:`/spectra`.
     """
     keep = [keep] if isinstance(keep, str) else list(keep)
     if path is None:
@@ -91,9 +94,10 @@ def read_catalog(
     if path is None:
         models = BuiltinModels()
         models.optional = frozenset(table["name"].tolist()) - named
+    stated = table.meta.get("stated", ())
     # Models(list) would at once build a dense covariance matrix: 0.5 GB for 1600 sources.
     models.extend(
-        _point_source(str(name), ra, dec, _power_law(index, amplitude))
+        _point_source(str(name), ra, dec, _power_law(index, amplitude, name in stated))
         for name, ra, dec, index, amplitude in table.iterrows()
     )
     return models
@@ -180,11 +184,13 @@ def _one_position(position: SkyCoord | str) -> SkyCoord:
     return position.icrs.reshape(())
 
 
-def _power_law(index: float, amplitude: float) -> PowerLawSpectralModel:
+def _power_law(index: float, amplitude: float, stated: bool = False) -> PowerLawSpectralModel:
     spectrum = PowerLawSpectralModel(
         index=float(index), amplitude=float(amplitude) * _DNDE, reference=REFERENCE * u.keV
     )
     spectrum.freeze()
+    if not stated:
+        mark_as_default(spectrum)
     return spectrum
 
 
