@@ -1,6 +1,7 @@
 """``spiseg fetch`` against a mock archive, which fails in every way that a real one does."""
 
 import errno
+import gzip
 import json
 import os
 import re
@@ -155,6 +156,16 @@ def test_windows_that_fail_their_checks(server, cygnus, few):
     assert "self-check failed" in assert_holds(cygnus, few[2:])[few[0]]
     refusal(*FETCH)
     assert len(server.downloads(few[0])) == 3
+
+
+def test_a_binned_window_has_checksums(server, few):
+    spiseg(*FETCH)
+    path = Path(f"cygx1/binned/{few[0]}.fits.gz")
+    content = bytearray(gzip.decompress(path.read_bytes()))
+    content[len(content) // 2] ^= 1
+    path.write_bytes(gzip.compress(content))
+    with pytest.raises(ValueError, match="the checksum fails"):
+        SPIDataset.read("cygx1")
 
 
 def test_a_run_of_failures_ends_the_download(server, cygnus, monkeypatch):

@@ -13,7 +13,7 @@ import numpy as np
 from astropy.io import fits
 
 from ..files.atomic import atomic_write
-from ..files.fitsfile import check_version, open_fits, stamp_version
+from ..files.fitsfile import check_version, open_fits, stamp_version, write_with_checksums
 from .events import MEMBERS, N_ROWS
 from .names import WINDOW_ID
 from .window import Window
@@ -115,7 +115,7 @@ class FetchedFolder:
         arrays.update(counts=window.counts.astype(np.int32), times=[window.tstart, window.tstop])
         images = [fits.ImageHDU(np.array(data), name=name) for name, data in arrays.items()]
         content = io.BytesIO()
-        fits.HDUList([primary, *images]).writeto(content)
+        write_with_checksums(fits.HDUList([primary, *images]), content)
         with atomic_write(self.file(window.id), overwrite=True) as scratch:
             # Without a date in the gzip header, the same window gives the same bytes.
             scratch.write_bytes(gzip.compress(content.getvalue(), compresslevel=4, mtime=0))

@@ -37,6 +37,7 @@ __all__ = [
     "table_from_hdu",
     "table_to_hdu",
     "write_fits",
+    "write_with_checksums",
 ]
 
 log = logging.getLogger(__name__)
@@ -107,12 +108,17 @@ def check_rows(path: str | os.PathLike[str], kind: str) -> None:
 
 def write_fits(hdus: fits.HDUList, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write a FITS file whole or not at all, with checksums in every HDU."""
+    with atomic_write(path, overwrite) as scratch:
+        write_with_checksums(hdus, scratch)
+
+
+def write_with_checksums(hdus: fits.HDUList, target: os.PathLike[str] | IO[bytes]) -> None:
+    """Write to a new file or a stream, with checksums in every HDU."""
     for hdu in hdus:
         # Astropy's comment holds the time, and the same result should give the same bytes.
         hdu.add_checksum = partial(type(hdu).add_checksum, hdu, when="FITS checksum convention")
     try:
-        with atomic_write(path, overwrite) as scratch:
-            hdus.writeto(scratch, checksum=True)
+        hdus.writeto(target, checksum=True)
     finally:
         for hdu in hdus:
             del hdu.add_checksum
