@@ -31,7 +31,7 @@ def read_rule(rule: Rule) -> Rule | Table:
         return rule
     if (table := standard_table(read_text(rule), rule)) is None:
         raise ValueError(f"{rule}: not an ECSV table of time intervals: it lacks ECSV's header")
-    for name in {"time_min", "time_max"} & set(table.colnames):
+    for name in sorted({"time_min", "time_max"} & set(table.colnames)):
         # Under the mask is a number or a date that could pass for a real one.
         if (rows := np.flatnonzero(getattr(table[name], "mask", False))).size:
             raise ValueError(f"{rule}, row {rows[0] + 1}: has no {name}")
