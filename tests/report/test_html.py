@@ -48,6 +48,7 @@ def crowded(tmp_path_factory):
         binning={"default": "constant", "background": "constant", names[0]: "exposure"},
         change_points={names[1]: [pointings["tstart"][70] + 51544]},
         systematic=0,
+        effort=0,  # the page is tested, not the chain
     )
     field = estimator.run_field(dataset.select(exclude=[pointings["id"][3]]))
     path = tmp_path_factory.mktemp("report") / "report.html"
