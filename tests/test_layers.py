@@ -26,6 +26,7 @@ CORE_PARTS = [
     "counts",
     "inference",
     "posterior",
+    "transients",
 ]
 # An import path of release 0.1.0, which only passes on a name from a higher layer.
 RELEASED_PATH = "gammapy_spiseg.io.blocks"

@@ -248,12 +248,16 @@ class Evaluator:
             )
             return true_flux @ matrix, band_flux * flux.unit
 
+    def trial_weights(self, edges: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """The weights of the response's terms, (n_basis, 1), for `trial_counts`."""
+        weights, flux = self._weights(default_spectrum(), edges)
+        return weights[:, used].sum(axis=1, keepdims=True) / flux.value.sum()
+
     def trial_counts(
         self, directions: np.ndarray, edges: np.ndarray, used: np.ndarray
     ) -> Iterator[Column]:
         """As `band_counts`, for points with the default spectrum; nothing is cached."""
-        weights, flux = self._weights(default_spectrum(), edges)
-        weights = weights[:, used].sum(axis=1, keepdims=True) / flux.value.sum()
+        weights = self.trial_weights(edges, used)
         for direction in directions:
             rows, counts = self._project(direction[None], [1.0], weights)
             yield rows, counts[..., 0]

@@ -74,8 +74,17 @@ class FieldData:
         )
         return FieldData(dataset, [new.get(s.name, s) for s in self.sources], self.bands)
 
+    def require_sources(self) -> None:
+        """Refuse a dataset that was given no catalogue."""
+        if self.dataset.models is None and self.dataset.neighbours is None:
+            raise ValueError(
+                f"{self.dataset.observation.label}: the dataset has no sources; set its models, "
+                "as in dataset.models = read_catalog(...), or find them with transients='add'"
+            )
+
     def name_of(self, source: Source | None) -> str:
         """The name of a source that must be in view; None stands for the only one."""
+        self.require_sources()
         names = self.names
         if source is None:
             names = [each.name for each in self.sources if not is_ridge(each)] or names
@@ -106,11 +115,6 @@ def _joined(datasets: SPIDataset | Datasets, notes: Notes) -> SPIDataset:
         raise ValueError("the estimator needs an SPIDataset, such as SPIDataset.read gives")
     # A copy, so that the result is not changed by what is later assigned to the dataset.
     dataset = copy.copy(ours[0]) if len(ours) == 1 else SPIDataset.join(ours)
-    if dataset.models is None and dataset.neighbours is None:
-        raise ValueError(
-            f"{dataset.observation.label}: the dataset has no sources; set its models, as in "
-            "dataset.models = read_catalog(...)"
-        )
     notes.extend(dataset.notes)
     if others := [str(getattr(d, "name", d)) for d in given if not isinstance(d, SPIDataset)]:
         notes.say(f"left out the datasets that are not SPI's: {listed(others)}")

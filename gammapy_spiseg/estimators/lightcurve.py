@@ -41,6 +41,7 @@ from .results.flags import Notes
 from .results.sources import Source
 from .results.storage import plain
 from .run import run_stages
+from .transients.stage import MODES, with_transients
 
 __all__ = ["LightCurveSegmentationEstimator"]
 
@@ -73,6 +74,9 @@ class LightCurveSegmentationEstimator(Estimator):
         even a shape that you gave, and ``"model"`` keeps the model's, even a default.
     ridge : bool, optional
         Fit the `galactic_ridge` too, as one more source, which is steady. Default is False.
+    transients : {"search", "add", "off"}, optional
+        Search for sources that the catalogue lacks (the default); also add them and fit again
+        until none is left, which needs no catalogue at all; or neither. See :doc:`/transients`.
     method : {"joint", "greedy", "image"}, optional
         Our search (the default), the paper's, or bins from ``external`` light curves.
     cost : {"chi2", "flat"}, optional
@@ -157,6 +161,7 @@ class LightCurveSegmentationEstimator(Estimator):
         *,
         index: PerSource[IndexRule] = "auto",
         ridge: bool = False,
+        transients: str = "search",
         method: str = SearchOptions.method,
         cost: str = SearchOptions.cost,
         penalty: PerSource[float | str | None] = None,
@@ -190,7 +195,7 @@ class LightCurveSegmentationEstimator(Estimator):
         check_gammapy_options(others)
         self.time_intervals, self.n_sigma = time_intervals, n_sigma
         self.source, self.energy_edges = source, energy_edges
-        self.index, self.ridge = index, ridge
+        self.index, self.ridge, self.transients = index, ridge, transients
         self.method, self.cost, self.penalty, self.false_alarm = method, cost, penalty, false_alarm
         self.binning, self.min_length, self.change_points = binning, min_length, change_points
         self.max_gap, self.start_from, self.shared_bins = max_gap, start_from, shared_bins
@@ -218,10 +223,14 @@ class LightCurveSegmentationEstimator(Estimator):
             With an energy and a time axis. Bands that overlap, or have ``shared_bins=False``,
             cannot share those axes, and give a list with a light curve for each.
         """
-        self._check()
-        data = FieldData.prepare(datasets, self.energy_edges, notes := Notes(), self.ridge)
-        name = data.name_of(self.source)
-        field = run_stages(data, self._options(data), notes)
+        data, notes = self._prepare(datasets)
+        name = data.name_of(self.source) if self.transients != "add" or data.sources else None
+        field = self._fit(data, notes)
+        if name is None:
+            assert field._live is not None
+            name = FieldData(field._live.dataset, field._live.sources, data.bands).name_of(
+                self.source
+            )
         if field.stackable:
             return field[name]
         return [field.lightcurve(name, band) for band in range(len(field.bands))]
@@ -241,11 +250,24 @@ class LightCurveSegmentationEstimator(Estimator):
         -------
         `FieldResult`
         """
-        self._check()
-        data = FieldData.prepare(datasets, self.energy_edges, notes := Notes(), self.ridge)
+        data, notes = self._prepare(datasets)
         if self.source is not None:
             data.name_of(self.source)  # a wrong name is refused before the search
-        return run_stages(data, self._options(data), notes)
+        return self._fit(data, notes)
+
+    def _prepare(self, datasets: SPIDataset | Datasets) -> tuple[FieldData, Notes]:
+        self._check()
+        notes = Notes()
+        data = FieldData.prepare(datasets, self.energy_edges, notes, self.ridge)
+        if self.transients == "off":
+            data.require_sources()
+        return data, notes
+
+    def _fit(self, data: FieldData, notes: Notes) -> FieldResult:
+        def fit(data: FieldData, notes: Notes) -> FieldResult:
+            return run_stages(data, self._options(data), notes)
+
+        return with_transients(fit, data, self.transients, notes)
 
     def _options(self, data: FieldData) -> RunOptions:
         """The options, frozen, with a value for each of this field's components."""
@@ -305,6 +327,7 @@ class LightCurveSegmentationEstimator(Estimator):
     def _check(self) -> None:
         """Refuse the options that are wrong whatever the data."""
         check_choice("method", self.method, (*METHODS, "image"))
+        check_choice("transients", self.transients, MODES)
         check_choice("cost", self.cost, COSTS)
         check_choice("uncovered", self.uncovered, ("search", "constant"))
         check_choice("fluxes", self.fluxes, ("auto", "posterior", "least_squares"))

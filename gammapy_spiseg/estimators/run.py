@@ -111,7 +111,11 @@ def _result(
     if lost := [name for name in data.names if name not in names]:
         notes.say(f"left out the sources that no usable exposure sees: {listed(lost)}")
     if not names:
-        notes.say("none of the dataset's sources is in view")
+        notes.say(
+            "none of the dataset's sources is in view"
+            if dataset.sources
+            else "the dataset has no sources: set its models, or find them with transients='add'"
+        )
     bands: list[BandResult] = []
     edge = dataset.response.checked_offset
     for group in groups:

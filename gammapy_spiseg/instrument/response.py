@@ -169,6 +169,19 @@ class Response(ABC):
                 values.append(rates[seen])
         return np.concatenate(rows), np.concatenate(values)
 
+    def tabulate(
+        self, directions: np.ndarray, ijd: np.ndarray, detectors: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """The `shadows` summed with ``weights``, (n_basis, m): shape (n, D, m)."""
+        self.check(ijd, detectors)
+        shares = 1.0 * (directions[:, 0] > np.cos(np.radians(self.max_offset)))
+        parts = []
+        for start in range(0, len(directions), step := max(1, CHUNK // (100 * len(detectors)))):
+            own = slice(start, start + step)
+            rays = Rays(directions[own], np.arange(len(ijd[own])), shares[own], ijd[own], 1)
+            parts.append(self._rates(rays, detectors, weights))
+        return np.concatenate(parts)
+
     def _rays(
         self, attitude: Attitude, sky: np.ndarray, share: np.ndarray
     ) -> tuple[np.ndarray, Rays]:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from astropy.table import Table
 from astropy.wcs import WCS
-from gammapy.maps import WcsGeom, WcsNDMap
+from gammapy.maps import WcsGeom
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
+from scipy.spatial import KDTree
 from scipy.stats import norm
 
 from ..estimators import FieldResult
@@ -18,15 +19,15 @@ from .blocks import BLUE, ORANGE
 
 _LONGEST_LABEL = 22  # characters of a name on a map
 _SKY_BOX = (0.11, 0.11, 0.71, 0.852)  # square, in a figure of 6 by 5 inches
+_MAP_PIXELS = 200  # along the search's map: two of the figure's to each
+_PIXEL_RADIUS = 0.5  # degrees: no searched position is further from a pixel of the search
 _MOST_COLUMNS = 1000  # of the image of residuals: about its width in pixels
 
 
 def plot_field(field: FieldResult, sources: Table) -> Figure:
     """The pointings and the ``sources``, of which the first get their names."""
     ra, dec = field.pointings["ra_x"].data, field.pointings["dec_x"].data
-    mean = unit_vector(ra, dec).mean(axis=0)
-    centre = sky_angles(mean / np.linalg.norm(mean)) if np.linalg.norm(mean) > 1e-3 else (0, 0)
-    wcs = WcsGeom.create(skydir=tuple(map(float, centre)), npix=1, binsz=1, proj="ARC").wcs
+    wcs = _centred(ra, dec)
     figure, axes = _sky_axes(wcs)
     x, y = wcs.world_to_pixel_values(ra, dec)
     axes.plot(x, y, "+", color="0.55", markersize=5, markeredgewidth=0.6, label="pointings")
@@ -38,19 +39,40 @@ def plot_field(field: FieldResult, sources: Table) -> Figure:
     return figure
 
 
-def plot_residual_map(significance: WcsNDMap, peaks: Table, sources: Table) -> Figure:
-    """The significance of one more source, with the fitted ``sources`` and the ``peaks``."""
-    wcs = significance.geom.wcs
+def plot_search_map(sky: Table, detections: Table, sources: Table) -> Figure:
+    """The highest significance at each position, with the ``sources`` and the ``detections``."""
+    wcs = _centred(sky["ra"].data, sky["dec"].data)
     figure, axes = _sky_axes(wcs)
-    top = max([5.0, *peaks["significance"]])
-    image = axes.imshow(significance.data, origin="lower", cmap="RdBu_r", vmin=-top, vmax=top)
+    x, y = _pixels(wcs, sky)
+    reach = min(np.nanmax(np.abs([x, y])) + 1, 180)
+    grid = np.meshgrid(*2 * [np.linspace(-reach, reach, _MAP_PIXELS)])
+    directions = np.nan_to_num(unit_vector(*wcs.pixel_to_world_values(*grid)))
+    pixels = KDTree(unit_vector(sky["ra"].data, sky["dec"].data))
+    nearest = pixels.query(directions, distance_upper_bound=np.radians(_PIXEL_RADIUS))[1]
+    values = np.append(sky["significance"].data, np.nan)[nearest]
+    top = max(1.3 * detections.meta["threshold"], np.nanmax(values, initial=0))
+    image = axes.imshow(
+        values,
+        origin="lower",
+        extent=(-reach, reach, -reach, reach),
+        cmap="YlOrRd",
+        vmin=2,
+        vmax=top,
+    )
     figure.colorbar(
-        image, figure.add_axes((0.84, 0.11, 0.025, 0.852)), label="Significance (sigma)"
+        image, figure.add_axes((0.84, 0.11, 0.025, 0.852)), label="Highest significance (sigma)"
     )
     axes.set_autoscale_on(False)
-    axes.plot(*_pixels(wcs, peaks), "o", markersize=16, fillstyle="none", color="black")
+    axes.plot(*_pixels(wcs, detections), "o", markersize=16, fillstyle="none", color="black")
     _mark_sources(axes, wcs, sources, "black", n_labels=5)
     return figure
+
+
+def _centred(ra: np.ndarray, dec: np.ndarray) -> WCS:
+    """Pixels of one degree about the mean of some positions."""
+    mean = unit_vector(ra, dec).mean(axis=0)
+    centre = sky_angles(mean / np.linalg.norm(mean)) if np.linalg.norm(mean) > 1e-3 else (0, 0)
+    return WcsGeom.create(skydir=tuple(map(float, centre)), npix=1, binsz=1, proj="ARC").wcs
 
 
 def _sky_axes(wcs: WCS) -> tuple[Figure, Axes]:

@@ -3,33 +3,23 @@
 from __future__ import annotations
 
 import json
-import logging
 import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from astropy import units as u
 from astropy.table import Row, Table
 
 from ..estimators import FieldResult
 from ..io.exports.curve import MJDREF
 from .averages import plot_average
 from .external import describe_external, plot_external
-from .figures import plot_field, plot_residual_map, plot_residuals
+from .figures import plot_field, plot_residuals, plot_search_map
 from .pages import image_uri, records, write_page
-
-log = logging.getLogger(__name__)
 
 # Choices that keep the page quick to open; the saved result has every row.
 _MOST_ROWS = 500
 _MOST_CHANGE_POINTS = 15_000
 _MOST_FIGURES = 30
-# In sigma. Noise passes it with a chance of 3e-7 at one position, so 0.2 % on the whole sky, which
-# has 41,253 / 2.5^2 = 6,600 positions that SPI resolves.
-_PEAK = 5.0
-# Above this many exposures, pixels are 1 deg and not 0.5 deg wide. It is a choice of speed: a map
-# then takes a quarter of the trial fits, and still has 2.5 pixels to the resolution.
-_FINE_MAP_EXPOSURES = 500
 
 
 def write_report(
@@ -59,7 +49,7 @@ def write_report(
     averages : dict, optional
         Tables of `FieldResult.average` or `FieldResult.fold`, by the link to their file.
     residual_map : bool, optional
-        Make the maps, which a result that was read from a file cannot.
+        Draw the map of the search for transients, if the result has one.
     """
     files, summary, n_bands = files or {}, field.summary(), len(field.bands)
     significance = np.nan_to_num(summary["significance"].data, nan=-np.inf).reshape(-1, n_bands)
@@ -75,8 +65,6 @@ def write_report(
         view |= _diagnostics(field, index)
         view["external"] = _external(field, index, rows["name"])
         view["averages"] = _averages(averages or {}, band.label, _MOST_FIGURES // n_bands)
-        mapped = residual_map and not field.interrupted
-        view["map"] = _residual_map(field, index, rows) if mapped else None
         bands.append(view)
     start, stop = ((field.pointings[key].data + MJDREF).round(5) for key in ("tstart", "tstop"))
     reasons, numbers = np.unique(np.asarray(field.dropped["reason"]), return_counts=True)
@@ -88,6 +76,7 @@ def write_report(
         bands=bands,
         data={"start": start.tolist(), "stop": stop.tolist(), "curves": curves},
         field_map=image_uri(plot_field(field, field.sources[order])),
+        transients=_transients(field, field.sources[order], residual_map),
         has_averages=bool(averages),
         simulated=truth is not None,
         reasons=list(zip(reasons.tolist(), numbers.tolist(), strict=True)),
@@ -157,25 +146,19 @@ def _diagnostics(field: FieldResult, band: int) -> dict[str, object]:
     }
 
 
-def _residual_map(field: FieldResult, band: int, sources: Table) -> dict[str, object] | None:
-    large = len(field.pointings) > _FINE_MAP_EXPOSURES
-    if large:
-        log.info("Making the residual map of %s.", field.bands[band].label)
-    significance = field.residual_map(band, binsz=(1.0 if large else 0.5) * u.deg)
-    if not np.isfinite(significance.data).any():
+def _transients(field: FieldResult, sources: Table, mapped: bool) -> dict[str, object] | None:
+    """What the search found; None if there was none."""
+    if (search := field._transients) is None:
         return None
-    peaks = field.residual_peaks(significance, _PEAK)[:10]
-    if len(peaks):
-        log.warning(
-            "%s: the residuals peak at %.1f sigma at RA, Dec %.2f %.2f. If a source is missing "
-            "there, the other fluxes are biased: add it with --add-source.",
-            field.bands[band].label,
-            *peaks[0]["significance", "ra", "dec"],
-        )
+    table = field.transients()
+    figure = plot_search_map(search.sky, table, sources) if mapped and len(search.sky) else None
     return {
-        "image": image_uri(plot_residual_map(significance, peaks, sources)),
-        "highest": np.nanmax(significance.data),
-        "peaks": records(peaks),
+        "rows": records(table),
+        "missing": sum("added" not in flags for flags in table["flags"]),
+        "threshold": search.threshold,
+        "n_flares": search.n_flares,
+        "assurances": search.assurances(field.bands),
+        "image": figure and image_uri(figure),
     }
 
 

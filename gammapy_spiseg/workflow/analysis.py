@@ -42,10 +42,14 @@ def analyse(settings: Settings, progress: bool | None = None) -> tuple[FieldResu
     for name in [*chosen, *map(str.strip, settings.add_source)]:
         if name not in in_view:
             raise never_in_view(name)
-    if not in_view:
+    # A catalogue of another field is a slip, but with none the search may still find something.
+    is_slip = isinstance(settings.catalog, Path) and settings.transients != "add"
+    if not in_view and (is_slip or _transients(settings) == "off"):
         label = dataset.observation.label
         if isinstance(settings.catalog, Path):
             raise ValueError(f"{settings.catalog}: no source is in view of {label}")
+        if settings.catalog == "none":
+            raise ValueError("with no catalogue, add a source (--add-source) or search for some")
         raise ValueError(
             f"no source of the built-in catalogue is in view of {label} and bright enough for "
             "it; name one (--source), add one (--add-source), or give a catalogue (--catalog)"
@@ -75,12 +79,17 @@ def make_estimator(
         external = external[0]
     return LightCurveSegmentationEstimator(
         energy_edges=settings.energy * u.keV if settings.energy else None,
+        transients=_transients(settings),
         external=external or None,
         external_options=_external_options(settings),
         uncovered=settings.uncovered,
         progress=progress,
         **options,
     )
+
+
+def _transients(settings: Settings) -> str:
+    return settings.transients if settings.residual_map or settings.transients == "add" else "off"
 
 
 def _external_options(settings: Settings) -> dict[str, object] | None:
@@ -169,6 +178,8 @@ def _models(settings: Settings, dataset: SPIDataset) -> Models:
     axes = SkyCoord(dataset.pointings["ra_x"], dataset.pointings["dec_x"], unit="deg")
     if isinstance(settings.catalog, Path):
         models = read_catalog(settings.catalog, near=axes, keep=_mentioned(settings))
+    elif settings.catalog == "none":
+        log.info("Using no catalogue.")
     elif settings.catalog or not settings.add_source or _from_archive(settings):
         models = _builtin_models(settings, axes)
     else:
@@ -222,6 +233,6 @@ def _mentioned(settings: Settings) -> list[str]:
     names = [*settings.source, *settings.drop_source, settings.around or DEFAULT]
     for option in (settings.binning, settings.penalty, settings.min_length, settings.change_points):
         names += option
-    names += [*settings.average, *settings.fold]
+    names += [*settings.average, *settings.fold, *settings.index]
     names += settings.external if isinstance(settings.external, dict) else []
     return [name for name in names if name not in (DEFAULT, BACKGROUND)]

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 MANIFEST = "manifest.json"
 SUMMARY = "summary.ecsv"
+TRANSIENTS = "transients.ecsv"
 REPORT = "report.html"
 FIELD = "field.fits"
 CURVES = "lightcurves"

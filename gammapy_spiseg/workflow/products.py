@@ -18,7 +18,7 @@ from ..io.files.fitsfile import stamp_version
 from ..report.html import write_report
 from .averages import grouped_tables, spectral_tables
 from .messages import printable
-from .output import CURVES, FIELD, REPORT, SUMMARY, VERSION
+from .output import CURVES, FIELD, REPORT, SUMMARY, TRANSIENTS, VERSION
 from .settings import Products, Settings
 
 _AVERAGES, _SPECTRA = "averages", "spectra"
@@ -59,6 +59,10 @@ def write_products(
     write_ecsv(summary, folder / SUMMARY)
     if "csv" in export:
         write_csv(summary, folder / "summary.csv")
+    if field._transients is not None:
+        write_ecsv(transients := field.transients(), folder / TRANSIENTS)
+        if "csv" in export:
+            write_csv(transients, (folder / TRANSIENTS).with_suffix(".csv"))
     field.write(folder / FIELD)
     write_report(
         field,
@@ -174,4 +178,30 @@ def describe(field: FieldResult, summary: Table) -> str:
             )
         if len(rows) > _LISTED:
             lines.append(f"  and {len(rows) - _LISTED} more in {SUMMARY}")
-    return "\n".join(lines)
+    return "\n".join([*lines, *_describe_transients(field)])
+
+
+def _describe_transients(field: FieldResult) -> list[str]:
+    if field._transients is None:
+        return []
+    table = field.transients()
+    if not len(table):
+        return [f"\nUnlisted sources: none above {table.meta['threshold']:.1f} sigma"]
+    lines = [
+        f"\nUnlisted sources: {len(table)}",
+        f"  {'name':<18} {'RA':>7} {'Dec':>7} {'+-deg':>5} {'MJD':>17} {'flux':>9} "
+        f"{'sigma':>6}  remarks",
+    ]
+    for row in table[:_LISTED]:
+        remarks = [row["flags"], row["known"] and f"may be {row['known']}"]
+        remarks += [row["mistaken_for"] and f"mistaken for {row['mistaken_for']}"]
+        lines.append(
+            f"  {row['name']:<18} {row['ra']:7.2f} {row['dec']:7.2f} {row['position_err']:5.2f} "
+            f"{row['time_min'].mjd:8.2f}-{row['time_max'].mjd:8.2f} {row['flux']:9.2e} "
+            f"{row['significance']:6.1f}  {printable('; '.join(filter(None, remarks)))}".rstrip()
+        )
+    if len(table) > _LISTED:
+        lines.append(f"  and {len(table) - _LISTED} more in {TRANSIENTS}")
+    if not all("added" in flags for flags in table["flags"]):
+        lines.append("  They bias the fluxes above. To fit them, run again with --transients add.")
+    return lines

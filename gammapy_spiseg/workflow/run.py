@@ -103,12 +103,14 @@ def _publish(
         if stopped:
             # The search may have taken hours; do not lose it to impatience with the report.
             log.warning(
-                "Saving the light curves without residual maps; Ctrl-C again abandons them."
+                "Saving the light curves without maps and exports; Ctrl-C again abandons them."
             )
             summary = write(settings.model_copy(update={"residual_map": False, "export": []}))
     log.info(describe(field, summary), extra=LAID_OUT)
     log.info("Wrote %d source(s). Open %s", len(names), folder.path / REPORT)
     if field.interrupted:
         raise SavedInPart("these are the best bins so far, and are marked so")
+    if field._search_stopped:
+        raise SavedInPart("the light curves are complete, but the search for transients is not")
     if stopped:
         raise SavedInPart("the light curves are complete, but maps and exports were left out")

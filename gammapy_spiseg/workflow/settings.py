@@ -26,6 +26,7 @@ from .values import (
     Rule,
     Scalar,
     Text,
+    TransientsMode,
 )
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -62,12 +63,17 @@ class Inputs(Strict):
         None,
         "FILE",
         "The sources: ISDC, OSA or BAT list, table, ds9 regions or Gammapy YAML. "
-        "Default: 'builtin', a list of known hard X-ray sources.",
+        "Default: 'builtin', a list of known hard X-ray sources; 'none' lists none.",
     )
     energy: Bands = repeated(
         [], "LO HI", "A band in keV. Default: one of all channels below 400 keV.", nargs=2
     )
     add_source: Named[Text] = repeated({}, "NAME=RA,DEC", "Fit one more source, in degrees.")
+    transients: TransientsMode = setting(
+        "search",
+        "search|add|off",
+        "Search for sources that the catalogue lacks; also add them and fit again; or neither.",
+    )
     drop_source: Many[str] = repeated([], "NAME", "Leave a source of the catalogue out of the fit.")
     channel_edges: Commas[float] | None = setting(
         None, "E0,E1,...", "The channels' edges in keV, for data that lack them."
@@ -258,7 +264,9 @@ class Products(Strict):
         "Also write light curves as ecsv, csv or ogip (RATE files); or, for each bin and each "
         "group of --average and --fold, pha (in channels), spectrum (in bands) or hardness.",
     )
-    residual_map: bool = setting(True, None, "Look for sources that the catalogue lacks.")
+    residual_map: bool = setting(
+        True, None, "Search for and map unlisted sources. Without it, only --transients add does."
+    )
 
 
 SECTIONS = (Inputs, Selection, Background, Search, Errors, External, Products)

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, PositiveFloat, ValidationInfo
 
@@ -115,7 +115,12 @@ def _response(value: object, info: ValidationInfo) -> str | Path:
 
 
 def _catalog(value: object, info: ValidationInfo) -> str | Path:
-    return _word_or_file("builtin", value, info)
+    return _word_or_file("none" if value == "none" else "builtin", value, info)
+
+
+def _switch(value: object) -> object:
+    """YAML reads the words on and off as booleans."""
+    return ("search" if value else "off") if isinstance(value, bool) else value
 
 
 def _word_or_file(word: str, value: object, info: ValidationInfo) -> str | Path:
@@ -148,5 +153,6 @@ Rule = Annotated[float | str | Path | list[list[float | str]], PlainValidator(_r
 Curves = Annotated[dict[str, Path] | list[Path], PlainValidator(_curves)]
 ResponseName = Annotated[str | Path, PlainValidator(_response)]
 CatalogName = Annotated[str | Path, PlainValidator(_catalog)]
+TransientsMode = Annotated[Literal["search", "add", "off"], BeforeValidator(_switch)]
 Region = Annotated[str | Path, PlainValidator(_region)]
 IdOrFile = Annotated[str | Path, PlainValidator(_id_or_file)]

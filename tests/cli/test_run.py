@@ -65,7 +65,7 @@ def test_real_crab(shared_data):
     assert crab["n_bins"] == 1 and crab["reduced_chi2"] <= 1.2
     assert stock_flux(OUT / "lightcurves/Crab.fits") == pytest.approx(crab["flux"], rel=1e-6)
     assert "1A_0535+262.fits" in curves()
-    assert "No peak passes 5 sigma" in (OUT / "report.html").read_text(encoding="utf-8")
+    assert "No unlisted source was found" in (OUT / "report.html").read_text(encoding="utf-8")
 
 
 def test_real_empty_field_needs_its_edges(shared_data):
@@ -78,7 +78,10 @@ def test_real_empty_field_needs_its_edges(shared_data):
 
 def test_a_missing_source_is_pointed_at(inputs):
     output = spiseg(*inputs.run, "--drop-source", "steady x-1")
-    assert "the residuals peak" in output.stderr
+    assert "found an unlisted source, SPI J" in output.stderr
+    assert "Unlisted sources: 1" in output.stdout
+    (row,) = Table.read(OUT / "transients.ecsv")
+    assert np.hypot(row["ra"] - 75, row["dec"] + 22) < 0.15
     assert "left out of the fit on request" in (OUT / "report.html").read_text(encoding="utf-8")
 
 
@@ -118,10 +121,12 @@ def test_ctrl_c_keeps_the_best_bins_and_says_so(inputs, monkeypatch, number):
     assert "The search was interrupted" in (OUT / "report.html").read_text(encoding="utf-8")
 
 
-def test_ctrl_c_during_the_maps_keeps_the_light_curves(inputs, monkeypatch):
-    monkeypatch.setattr(
-        FieldResult, "residual_map", lambda *a, **k: signal.raise_signal(signal.SIGINT)
-    )
+@pytest.mark.parametrize(
+    "stage", ["report.html.plot_search_map", "core.transients.search.confusion"]
+)
+def test_ctrl_c_during_the_maps_keeps_the_light_curves(inputs, monkeypatch, stage):
+    target = f"gammapy_spiseg.{stage}"
+    monkeypatch.setattr(target, lambda *a, **k: signal.raise_signal(signal.SIGINT))
     assert "light curves are complete" in spiseg(*inputs.run, status=130).stderr
     assert not result().interrupted
     assert_right_fluxes(result())

@@ -352,8 +352,9 @@ def test_bad_options_are_refused_at_once(options, message):
 
 
 def test_input_without_sources_or_spi_data(dataset):
-    with pytest.raises(ValueError, match="set its models"):
-        Estimator().run_field(dataset.copy())
+    for run in (Estimator().run, Estimator(transients="off").run_field):
+        with pytest.raises(ValueError, match="set its models"):
+            run(dataset.copy())
     with pytest.raises(ValueError, match="needs an SPIDataset"):
         Estimator().run_field("og_spi.fits")
 

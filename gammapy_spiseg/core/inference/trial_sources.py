@@ -20,11 +20,11 @@ _BATCH = 4_000_000
 _BLOCK = 16
 # A trial is one of the fitted components if they leave it less than this share of its
 # information, and so raise its error over 100 times.
-_ABSORBED = 1e-4
+ABSORBED = 1e-4
 # A wrong length or angle leaks into some places of the sky more than random errors do. At the worst
 # of a map's many trials, it averages down over no more than this many exposures. Set from what
 # wrong mask distances, detector sizes and rotations leak into empty sky.
-_DISTINCT_OFFSETS = 10
+DISTINCT_OFFSETS = 10
 # Between these, a measured shape error turns from the response's into a missing source's.
 _PLAUSIBLE = (0.08, 0.14)
 
@@ -54,6 +54,14 @@ class Trials:
         return self.flux / self.error
 
 
+def coherence(fit: CountsFit) -> float:
+    """The share of the fit's response errors that repeat, or that spill from the neighbours.
+
+    Errors far above the usual ones are the work of a missing source, which must stand out.
+    """
+    return float(np.interp(fit.systematic, _PLAUSIBLE, [1, 0])) if fit.response_errors.gain else 1.0
+
+
 def trial_sources(
     fit: CountsFit,
     columns: Iterable[tuple[np.ndarray, np.ndarray]],
@@ -78,9 +86,7 @@ def trial_sources(
     shape = len(rows), fit.used.shape[1]
     residuals = fit.residuals[rows].ravel()
     response_share = (1 - fit.variance_stat / fit.sigma**2)[rows].ravel()
-    # Errors far above the usual ones are the work of a missing source, which must stand out: so
-    # they are taken as noise, not as errors that repeat or that spill from the neighbours.
-    coherent = np.interp(fit.systematic, _PLAUSIBLE, [1, 0]) if fit.response_errors.gain else 1.0
+    coherent = coherence(fit)
     if fit.systematic:
         draws = fit.error_draws()[rows].reshape(len(residuals), fit.error_scores.shape[1])
     blocks = _dense_blocks(fit.solution, rows)
@@ -94,7 +100,7 @@ def trial_sources(
         for i, (seen, values) in enumerate(batch):
             keep = place[seen] >= 0
             trials[i, place[seen][keep]] = fit.whitening(values[keep], seen[keep])
-            repeats[i] = max(keep.sum() / _DISTINCT_OFFSETS, 1.0)
+            repeats[i] = max(keep.sum() / DISTINCT_OFFSETS, 1.0)
         trials = trials.reshape(len(batch), residuals.size)
 
         shared = np.zeros((len(fit.solution.flux), len(batch)))
@@ -103,7 +109,7 @@ def trial_sources(
         alone = np.einsum("ti,ti->t", trials, trials)
         taken = fit.solution.covariance_times(shared)
         left = alone - np.einsum("bt,bt->t", shared, taken)
-        left = np.where(left > _ABSORBED * alone, left, np.nan)
+        left = np.where(left > ABSORBED * alone, left, np.nan)
         variance = (1 + 2 * fit.weight_noise[rows].sum() / max(len(rows), 1)) / left
         if fit.systematic:
             share = (trials**2 @ response_share) / np.where(alone > 0, alone, 1.0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -26,6 +26,8 @@ from ...datasets.stock_fit.variability import FieldVariability
 from ...io.exports.curve import Curve
 from ...io.exports.fluxpoints import write_ecsv, write_fits
 from ...io.exports.rate import write_rate
+from ..transients.record import TransientSearch
+from ..transients.search import revived, search
 from . import averages, curves, pha, residuals, storage, tables
 from .band import BandResult
 from .groups import Grouping, Groups, Period, by_phase, middles, to_groups
@@ -288,6 +290,27 @@ class FieldResult(storage.FieldRecord):
         bins, rows = self.bins(name, band), self.exposures(name, band)
         return tables.beside_external(bins, self.external[name], self.pointings, rows)
 
+    def transients(self, band: int | None = None) -> Table:
+        """The sources that the catalogue lacks, from a search of position, start and duration.
+
+        Every listed source and the background are free in it, and all bands are searched at once.
+        A result that was made with ``transients="off"`` is searched at the first call.
+
+        Parameters
+        ----------
+        band : int, optional
+            The band of the fluxes. By default each row has that in which it is most significant.
+
+        Returns
+        -------
+        `~astropy.table.Table`
+            A row for each detection, the most significant first: ``ra``, ``dec``, the 68 % radius
+            ``position_err``, ``time_min``, ``time_max``, ``flux``, ``flux_err``, ``significance``,
+            the whole search's ``false_alarm``, and more (:doc:`/transients`). ``meta["limits"]``
+            has the fluxes that would have been seen, and ``meta["notes"]`` all in words.
+        """
+        return self._search.table(self.bands, None if band is None else self._band_index(band))
+
     def residual_map(
         self,
         band: int = 0,
@@ -404,7 +427,8 @@ class FieldResult(storage.FieldRecord):
         dataset = self._saved.content if self._saved else None
         if self._live is not None and any(band._posterior for band in self.bands):
             dataset = dataset_bytes(self._live)
-        storage.write(self, dataset, path, overwrite)
+        searched = replace(self, _transients=self.__dict__.get("_search", self._transients))
+        storage.write(searched, dataset, path, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> FieldResult:
@@ -424,6 +448,24 @@ class FieldResult(storage.FieldRecord):
             if np.isfinite(row.get("spectrum_index", np.nan))
         }
         return FieldVariability.from_bands(middles(self.pointings), bands, shapes)
+
+    @cached_property
+    def _search(self) -> TransientSearch:
+        if self._transients is not None:
+            return self._transients
+        if self._saved is not None and all(band._posterior for band in self.bands):
+            found = search(revived(self._saved.dataset, self.bands), self.bands)
+        else:
+            found = search(self._needs_data("a search for transients"), self.bands)
+        for note in found.warnings(self.bands):
+            log.warning(note)
+        return found
+
+    @property
+    def _search_stopped(self) -> bool:
+        """Whether Ctrl-C came after the light curves, in the search for transients."""
+        wanted = self.settings.get("transients", "off") != "off"
+        return wanted and self._transients is None and not self.interrupted
 
     @cached_property
     def _index(self) -> SourceIndex:

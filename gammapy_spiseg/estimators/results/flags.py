@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -17,14 +17,30 @@ log = logging.getLogger(__name__)
 
 
 class Notes(list[str]):
-    """The notes of a run. Each is logged when it is made, since a search may take hours."""
+    """The notes of a run. Each is logged when it is made, since a search may take hours.
+
+    Those that are ``held`` wait for `release`.
+    """
+
+    def __init__(self, notes: Iterable[str] = (), held: bool = False) -> None:
+        super().__init__(notes)
+        self._held: list[tuple[int, str]] | None = [] if held else None
 
     def say(self, *notes: str | None, level: int = logging.WARNING) -> None:
         """Log and keep those of ``notes`` that are new."""
         for note in notes:
             if note and note not in self:
-                log.log(level, note)
                 self.append(note)
+                if self._held is None:
+                    log.log(level, note)
+                else:
+                    self._held.append((level, note))
+
+    def release(self) -> None:
+        """Log what was held, and hold no more."""
+        for level, note in self._held or ():
+            log.log(level, note)
+        self._held = None
 
 
 def join_flags(**flags: np.ndarray) -> np.ndarray:
@@ -78,7 +94,7 @@ def band_notes(band: BandResult, names: Sequence[str]) -> list[str]:
     if is_poor_fit(band.chi2, band.dof):
         notes.append(
             f"the fit is poor (reduced chi2 {band.reduced_chi2:.2f}), so fluxes may be wrong; "
-            "look for a missing source in the residual map"
+            "look for a missing source among the transients"
         )
     labels = [row["id"] or f"detector {row['detector']}" for row in outliers]
     dropped = [label for label, gone in zip(labels, outliers["dropped"], strict=True) if gone]

@@ -20,6 +20,7 @@ from scipy import sparse
 from ...data.times import to_ijd, to_time
 from ...io.exports.curve import time_keywords, write_hdus
 from ...io.files.fitsfile import check_version, open_fits, table_from_hdu, table_to_hdu
+from ..transients import record
 from . import posterior
 from .band import BandResult
 from .saved_dataset import SavedDataset
@@ -60,6 +61,7 @@ class FieldRecord:
     external: dict[str, Table]
     _spectra: list[SpectralModel]
     _saved: SavedDataset | None = None
+    _transients: record.TransientSearch | None = None
 
 
 def plain(value: object) -> object:
@@ -104,6 +106,9 @@ def write(
         {"source": name, "meta": plain(curve.meta), "unit": str(curve["rate"].unit or "")}
         for name, curve in field.external.items()
     ]
+    searched, info["transients"] = (
+        field._transients.to_tables() if field._transients else ({}, None)
+    )
     dnde = [spectrum(_SAMPLED).to_value(_DNDE) for spectrum in field._spectra]
     hdus = [
         fits.ImageHDU(np.frombuffer(json.dumps(info).encode("ascii"), np.uint8), name="INFO"),
@@ -111,6 +116,7 @@ def write(
         table_to_hdu(field.pointings, "POINTINGS"),
         table_to_hdu(field.dropped, "DROPPED"),
         fits.ImageHDU(np.array([_SAMPLED.value, *dnde]), name="SPECTRA"),
+        *(table_to_hdu(table, name) for name, table in searched.items()),
     ]
     if dataset is not None:
         hdus.append(fits.ImageHDU(np.frombuffer(dataset, np.uint8), name="DATASET"))
@@ -169,6 +175,10 @@ def _record(hdus: dict[tuple[str, int], _HDU]) -> FieldRecord:
         rows = zip(sources, spectra, strict=True)
         others = {row["name"]: own for row, own in rows if not is_power_law(row["spectrum"])}
         saved = SavedDataset(hdus["DATASET", 1].data.tobytes(), others, info["response"])
+    transients = None
+    if info.get("transients"):
+        tables = {name: table_from_hdu(hdus[name, 1]) for name in record.TABLES.values()}
+        transients = record.TransientSearch.from_tables(tables, info["transients"])
     return FieldRecord(
         **{name: info[name] for name in _PLAIN},
         sources=sources,
@@ -182,6 +192,7 @@ def _record(hdus: dict[tuple[str, int], _HDU]) -> FieldRecord:
         },
         _spectra=spectra,
         _saved=saved,
+        _transients=transients,
     )
 
 

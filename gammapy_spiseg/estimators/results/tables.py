@@ -13,7 +13,7 @@ from .band import BandResult
 from .curves import FLUX_UNIT
 
 _RENAMED = {"tstart": "time_min", "tstop": "time_max"}
-_UNITS = {"livetime": "s", "offset": "deg"}
+_UNITS = {"livetime": "s", "offset": "deg", "better_ra": "deg", "better_dec": "deg"}
 # In sigma. The first-order error of a ratio neglects (error / denominator)^2, here up to 1/9.
 _LEAST_DENOMINATOR = 3.0
 # Gammapy's default: a flux below this many sigma is shown as its upper limit.

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from ...report.pages import records, write_page
-from ..output import REPORT, SUMMARY
+from ..output import REPORT, SUMMARY, TRANSIENTS
 from ..products import write_csv, write_ecsv
 from .config import Task
 
@@ -22,16 +22,19 @@ def write_catalog(
     tasks: Sequence[Task], errors: Mapping[Path, str], out: Path, scratch: Path
 ) -> Table:
     """Write into ``scratch`` the catalogue and the index of the survey in ``out``."""
-    parts, views = [], []
+    parts, views, found = [], [], []
     for task in tasks:
         view: dict[str, object] = {"field": task.field, "band": task.band}
         view |= {"error": errors.get(task.folder), "done": task.folder not in errors}
-        view |= {"n_sources": None, "reduced_chi2": None}
+        view |= {"n_sources": None, "reduced_chi2": None, "n_transients": None}
         if view["done"]:
             folder = task.folder.relative_to(out).as_posix()
             parts.append(part := _rows(task, folder))
             view |= {"report": f"{folder}/{REPORT}", "n_sources": len(set(part["name"]))}
             view["reduced_chi2"] = max(part["reduced_chi2"], default=None)
+            if (task.folder / TRANSIENTS).exists():
+                found.append(_transients(task, folder))
+                view["n_transients"] = len(found[-1])
         views.append(view)
     catalog, best = Table(names=["name", "field"], dtype=[str, str]), []
     if parts := [part for part in parts if len(part)]:
@@ -41,17 +44,47 @@ def write_catalog(
     catalog.meta["failed"] = [str(task) for task in tasks if task.folder in errors]
     write_ecsv(catalog, scratch / "catalog.ecsv")
     write_csv(catalog, scratch / "catalog.csv")
-    title = f"SPI survey in {out.name}/"
-    write_page(INDEX, scratch / INDEX, title=title, tasks=views, sources=best, n_rows=len(catalog))
+    transients = []
+    if found:
+        table = vstack([part for part in found if len(part)] or found[:1])
+        table = table[np.argsort(-table["significance"].data, kind="stable")]
+        write_ecsv(table, scratch / TRANSIENTS)
+        write_csv(table, (scratch / TRANSIENTS).with_suffix(".csv"))
+        transients = records(table[:_MOST_ROWS])
+    write_page(
+        INDEX,
+        scratch / INDEX,
+        title=f"SPI survey in {out.name}/",
+        tasks=views,
+        sources=best,
+        n_rows=len(catalog),
+        searched=bool(found),
+        transients=transients,
+    )
     return catalog
+
+
+def _read(path: Path) -> Table:
+    table = Table.read(path, encoding="utf-8")
+    for name in table.colnames:
+        # ECSV reads an empty text as a missing one.
+        if getattr(table[name], "dtype", np.dtype(float)).kind == "U":
+            table[name] = np.ma.filled(table[name], "")
+    return table
+
+
+def _transients(task: Task, folder: str) -> Table:
+    """A task's detections, with its field and its report."""
+    table = _read(task.folder / TRANSIENTS)
+    table["field"] = np.array([task.field] * len(table), str)
+    table["report"] = np.array([f"{folder}/{REPORT}"] * len(table), str)
+    table.meta.clear()
+    return table
 
 
 def _rows(task: Task, folder: str) -> Table:
     """A task's summary, with paths that start from the survey's folder."""
-    table = Table.read(task.folder / SUMMARY, encoding="utf-8")
-    for name in ("flags", "confused_with"):
-        # ECSV reads an empty text as a missing one.
-        table[name] = np.ma.filled(table[name], "")
+    table = _read(task.folder / SUMMARY)
     table.add_column([task.field] * len(table), index=1, name="field")
     table["response"] = [table.meta["response"]] * len(table)
     table["fluxes"] = [table.meta.get("fluxes", "least_squares")] * len(table)

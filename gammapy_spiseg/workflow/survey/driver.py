@@ -108,7 +108,7 @@ def _run_task(task: Task, version: str) -> None:
             return
         with announce_compilation(partial(print, flush=True)):
             field, names = analyse(task.settings, progress=False)
-        if field.interrupted:
+        if field.interrupted or field._search_stopped:
             raise KeyboardInterrupt
         seconds = round(time.perf_counter() - begun, 2)
         with (

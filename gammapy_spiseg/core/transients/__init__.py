@@ -1,0 +1,1 @@
+"""The search for sources that a fit lacks, over position, start and duration."""

@@ -1,0 +1,362 @@
+"""What one band's counts say about trial sources, with all that was fitted free.
+
+With V the covariance of the whitened counts y, under the variability of the listed sources and of
+the background, a trial's column a has the score a' V**-1 y and the information a' V**-1 a. Their
+ratio is its flux. V takes the response's errors for noise; what they add by returning with each
+round of the dither is kept apart, as the flux's systematic error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.ndimage import convolve1d
+
+from ..counts.fit import CountsFit
+from ..counts.response_errors import USUAL_SHAPE, dense_column, sure_square
+from ..inference.trial_sources import ABSORBED, DISTINCT_OFFSETS, coherence
+from ..linear.design import Design
+from ..posterior import kalman
+from ..posterior.kalman import Noise
+from ..posterior.prior import LEVEL, RED, WHITE
+from ..posterior.tracks import flux_units
+from ..posterior.variability import Variability
+from .view import SkyView, angles, moved
+
+__all__ = ["Band", "Columns", "Peeled", "Residuals", "Sums", "slopes", "with_slopes"]
+
+#: Counts per unit flux of m trials, (n, m, D), in the exposures that it is given, (n,).
+Columns = Callable[[np.ndarray], np.ndarray]
+
+# Degrees over which a shadow's slope is taken: far less than the 0.25 between a table's nodes.
+_NUDGE = 0.005
+# Exposures whose columns are held at once; the filter takes some 0.05 s over them.
+_BLOCK = 128
+# Without a posterior, and in a source that has just been found, the rms of each noise is this share
+# of the flux: the prior's most likely one. The red noise forgets its past in so many exposures.
+_USUAL_RMS, _USUAL_MEMORY = 0.4, 10.0
+# In units of one exposure's error. A noise much above this would have split a least-squares bin.
+_UNSPLIT_RMS = 0.5
+# Degrees. Pointings that lie closer repeat most of each other's response errors.
+_SAME_OFFSET = 1.0
+_DITHER_ROUND = 25  # exposures of the 5 x 5 pattern
+
+
+class Peeled(NamedTuple):
+    """A feature that is taken into the model, so that the search can look behind it.
+
+    It is a source at ``direction`` with a ``flux`` in each band or, if that is None, a glitch of
+    one ``detector``. It is free during the exposures ``first:stop``.
+    """
+
+    direction: np.ndarray | None
+    first: int
+    stop: int
+    flux: np.ndarray
+    detector: int = -1
+
+
+class Sums(NamedTuple):
+    """All that decides the significance of m trials in one band."""
+
+    score: np.ndarray  # (m,)
+    gram: np.ndarray  # (m, m); its diagonal is the information
+    flux: np.ndarray  # (m,): zero for a trial that is not seen, or that the fit imitates
+    stat: np.ndarray  # (m,): the flux's error, infinite for those
+    sys: np.ndarray  # (m,)
+    skew: np.ndarray  # (m,): of the flux, from Poisson's
+
+
+def with_slopes(directions: np.ndarray) -> np.ndarray:
+    """Each of ``directions``, (m, 3), followed by itself a little east and north: (3 m, 3)."""
+    return moved(directions[:, None], _NUDGE * np.array([[0, 0], [1, 0], [0, 1]])).reshape(-1, 3)
+
+
+def slopes(counts: np.ndarray) -> np.ndarray:
+    """Turn the nudged columns of `with_slopes`, (n, 3 m, D), into slopes by degree, in place."""
+    for k in (1, 2):
+        counts[:, k::3] = (counts[:, k::3] - counts[:, ::3]) / _NUDGE
+    return counts
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A band's fit on all the steps that were found, and the posterior's ``variability`` if any."""
+
+    fit: CountsFit
+    view: SkyView
+    times: np.ndarray
+    variability: Variability | None
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """Each component's error in a typical exposure."""
+        return flux_units(self.fit.solution.problem)
+
+    @cached_property
+    def noise(self) -> Noise:
+        """How the fit's components vary."""
+        if self.variability is not None:
+            return Noise.of(self.variability, self.times)
+        solution, k = self.fit.solution, self.fit.model.n_sources + 1
+        noise = Noise.steady(solution.starts)
+        rms = np.minimum(_USUAL_RMS * np.abs(solution.levels), _UNSPLIT_RMS * self.unit)
+        _add_usual_noise(noise, slice(k), rms[:, :k])
+        return noise
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        """The whitened counts of the background's level, of length one in each exposure, (N, D)."""
+        level = dense_column(self.fit.solution.problem.design, self.fit.model.n_sources)
+        return level / np.maximum(np.linalg.norm(level, axis=1, keepdims=True), 1e-300)
+
+    @cached_property
+    def pointing(self) -> np.ndarray:
+        """A number for each exposure, which those with about the same pointing share, (N,)."""
+        axes, labels = self.view.axes[:, 0], np.full(len(self.times), -1)
+        while (labels < 0).any():
+            p = int(labels.argmin())
+            labels[(labels < 0) & (axes @ axes[p] > np.cos(np.radians(_SAME_OFFSET)))] = p
+        return np.unique(labels, return_inverse=True)[1]
+
+    @property
+    def shape_error(self) -> float:
+        """That of the response, for a source that the fit could not measure it on."""
+        errors = self.fit.response_errors
+        return USUAL_SHAPE if errors.gain else errors.shape
+
+    def whitened(self, counts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """``counts``, (n, m, D), of the exposures ``rows`` in the units of the fit's problem."""
+        flat = counts.reshape(-1, counts.shape[2])
+        return self.fit.whitening(flat, np.repeat(rows, counts.shape[1])).reshape(counts.shape)
+
+    def boxes(self, directions: np.ndarray, spans: np.ndarray, sloped: bool = False) -> Columns:
+        """The columns of sources at ``directions``, (m, 3), that shine in ``spans``, (m, 2).
+
+        If ``sloped``, the directions are `with_slopes`, and the columns their `slopes`.
+        """
+
+        def columns(rows: np.ndarray) -> np.ndarray:
+            counts = self.view.counts(directions, rows, spans)
+            return slopes(counts) if sloped else counts
+
+        return columns
+
+
+def _add_usual_noise(noise: Noise, which: slice, rms: np.ndarray) -> None:
+    noise.decay[:, which] = decay = np.exp(-1 / _USUAL_MEMORY)
+    noise.variance[:, WHITE, which] = rms**2
+    # The red noise is at its full strength from wherever it begins.
+    kept = decay**2 * np.vstack([0 * rms[:1], rms[:-1]]) ** 2
+    noise.variance[:, RED, which] = np.maximum(rms**2 - kept, 0.0)
+
+
+class Residuals:
+    """A band's counts, less all that its fit and some `Peeled` features can explain.
+
+    Parameters
+    ----------
+    band : `Band`
+    peeled : list of `Peeled`
+    index : int
+        Which of their fluxes is this band's.
+    tick : callable
+        Called with the number of exposures, whenever some have been filtered.
+
+    Attributes
+    ----------
+    values : ndarray (N, D)
+        V**-1 y.
+    design, noise, own
+        What V is made of: see `~gammapy_spiseg.core.posterior.kalman.filter_steps`.
+    """
+
+    def __init__(
+        self, band: Band, peeled: Sequence[Peeled], index: int, tick: Callable[[int], None]
+    ) -> None:
+        self.band, self._tick, fit = band, tick, band.fit
+        solution, errors = fit.solution, fit.response_errors
+        self.design, self.noise, unit = solution.problem.design, band.noise, band.unit
+        sure = np.append(np.sqrt(sure_square(solution, fit.model.n_sources)), 0.0)
+        # The counts of one sigma of the response's errors, and their share of each variance.
+        self._blur = errors.shape * self.design.predict(sure[solution.index])
+        self._share = (fit.used * (1 - fit.variance_stat / fit.sigma**2)).sum(axis=1)
+        self._share /= np.maximum(fit.used.sum(axis=1), 1)
+        self._new_blur, self.own = np.zeros(fit.used.shape), np.ones(fit.used.shape)
+        if peeled:
+            designs, noises = zip(*(self._peel(each, index) for each in peeled), strict=True)
+            added = Design.stack(designs)
+            information = np.sum(added.values**2, axis=1)
+            best = np.zeros(added.shape[2])
+            np.maximum.at(best, added.component, information)
+            unit = np.append(unit, np.where(best > 0, best, 1.0) ** -0.5)
+            self.design = Design.stack([self.design, added])
+            parts = zip(self.noise, *noises, strict=True)
+            self.noise = Noise(*(np.concatenate(part, axis=-1) for part in parts))
+        self._steps = []
+        for p, step in enumerate(kalman.filter_steps(self.design, unit, self.noise, self.own)):
+            # The gains are most of the search's memory, and their rounding costs 1e-7 of a score.
+            self._steps.append(step._replace(gain=step.gain.astype(np.float32)))
+            if p % _BLOCK == 0:
+                tick(min(_BLOCK, len(self.own) - p))
+        # Levels that are flat anyway are taken out first, which spares the filter large numbers.
+        flat = np.isinf(band.noise.variance[:, LEVEL])
+        since = np.maximum.accumulate(flat * np.arange(len(flat))[:, None], axis=0)
+        levels = np.take_along_axis(_first_levels(fit), since, axis=0)
+        data = solution.problem.data - solution.problem.design.predict(levels)
+        self.values = kalman.residuals(self._steps, data)
+
+    def _peel(self, feature: Peeled, index: int) -> tuple[Design, Noise]:
+        """A feature's components. A source also gets a free position, and its response errors."""
+        band, n, d = self.band, len(self.own), self.band.level.shape[1]
+        rows = np.arange(feature.first, feature.stop)
+        if feature.direction is None:
+            counts = np.tile(np.arange(d) == feature.detector, (len(rows), 1, 1)).astype(float)
+            columns = [(rows, band.whitened(counts, rows)[:, 0])]
+            return Design.from_columns(columns, n, d), Noise.steady(np.arange(n)[:, None] == 0)
+        every = np.arange(n)
+        counts = slopes(band.view.counts(with_slopes(feature.direction[None]), every))
+        white = band.whitened(counts, every)
+        flux = _rough_curve(band, white[:, 0], rows, abs(feature.flux[index]))
+        columns = [(every, white[:, 0]), *((every, flux[:, None] * white[:, k]) for k in (1, 2))]
+        flat = np.zeros((n + 1, 3), bool)
+        flat[0] = flat[[feature.first, feature.stop], 0] = True
+        noise = Noise.steady(flat[:n])
+        _add_usual_noise(noise, slice(1), _USUAL_RMS * flux[:, None])
+        off_axis = angles(band.view.axes[:, 0], feature.direction)
+        size = band.shape_error * flux * (1 + (band.fit.response_errors.growth * off_axis) ** 3)
+        self.own += (size**2 * np.mean(counts[:, 0] ** 2, axis=1))[:, None] / band.fit.sigma**2
+        self._new_blur += band.shape_error * flux[:, None] * white[:, 0]
+        return Design.from_columns(columns, n, d), noise
+
+    def sums(self, columns: Columns, spans: np.ndarray) -> Sums:
+        """Try m ``columns``, which are zero outside their ``spans``, (m, 2), of exposures."""
+        band, m, n = self.band, len(spans), len(self.own)
+        first, stop = int(spans[:, 0].min()), int(spans[:, 1].max())
+        score, cube = np.zeros((2, m))
+        # By exposure: each column's square, that less the background's level, and its products
+        # with the counts of the listed and of the peeled sources' response errors.
+        square, contrast, blur, new_blur = np.zeros((4, stop - first, m))
+
+        def whitened() -> Iterator[np.ndarray]:
+            for start in range(first, stop, _BLOCK):
+                rows = np.arange(start, min(start + _BLOCK, stop))
+                values, own = band.whitened(columns(rows), rows), rows - first
+                vectors = self.values[rows], band.level[rows], *(b[rows] for b in self._blurs)
+                along = values @ np.stack(vectors, axis=2)
+                squares = values**2
+                score[:] += along[..., 0].sum(axis=0)
+                cube[:] += ((squares * values) @ (1 / band.fit.sigma[rows, :, None])).sum((0, 2))
+                square[own] = squares.sum(axis=2)
+                contrast[own] = square[own] - along[..., 1] ** 2
+                blur[own], new_blur[own] = along[..., 2], along[..., 3]
+                yield from values.transpose(0, 2, 1)
+                self._tick(len(rows))
+            nothing = np.zeros((band.level.shape[1], m))
+            for p in range(stop, n):
+                yield nothing
+                if p % _BLOCK == 0:
+                    self._tick(_BLOCK)
+
+        gram = kalman.products(self._steps[first:], whitened(), m)
+        alone = square.sum(axis=0)
+        known = np.diag(gram) > ABSORBED * alone
+        information = np.where(known, np.diag(gram), np.inf)
+        plain = score**2 / information
+        noise = self._misfit(spans, plain) * (1 + 2 * _means(band.fit.weight_noise, spans))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            repeated, spilt = self._systematic(spans, contrast, (blur, new_blur), plain)
+            sys = np.sqrt(np.where(known, repeated / information + spilt, 0.0))
+            skew = np.where(known, np.abs(cube) / alone**1.5, 0.0)
+        stat = np.where(known, np.sqrt(noise / information), np.inf)
+        return Sums(score, gram, score / information, stat, np.nan_to_num(sys), skew)
+
+    @cached_property
+    def _blurs(self) -> list[np.ndarray]:
+        """The counts of the listed and the peeled sources' response errors, less the level's."""
+        level = self.band.level
+        return [
+            blur - level * np.sum(level * blur, axis=1, keepdims=True)
+            for blur in (self._blur, self._new_blur)
+        ]
+
+    def _misfit(self, spans: np.ndarray, explained: np.ndarray) -> np.ndarray:
+        """The reduced chi2 that each trial leaves in its exposures, less 2 sigma; at least one.
+
+        A wrong background, or more missing sources, show in every direction of the sky.
+        """
+        chi2 = _sums(np.sum(self.own * self.values**2, axis=1), spans) - explained
+        dof = np.maximum(_sums(np.maximum(self.band.fit.used.sum(axis=1) - 1, 0), spans), 1)
+        return np.maximum(chi2 / dof - 2 * np.sqrt(2 / dof), 1.0)
+
+    def _systematic(
+        self,
+        spans: np.ndarray,
+        contrast: np.ndarray,
+        overlaps: Sequence[np.ndarray],
+        explained: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What the response's errors add: a share of the variance, and a flux squared.
+
+        They average down over the distinct pointings alone, and over no more than a few. A blurred
+        source also spills into the trial: its flux, times the shape error and their correlation.
+        """
+        band, fit = self.band, self.band.fit
+        rows = slice(first := spans[:, 0].min(), first + len(contrast))
+        total = contrast.sum(axis=0)
+        weights, n = contrast / total, len(contrast)
+        by_pointing = sparse.csr_array((np.ones(n), (band.pointing[rows], np.arange(n)))) @ weights
+        squares = np.maximum(np.sum(by_pointing**2, axis=0), 1 / DISTINCT_OFFSETS)
+        repeats = np.maximum(squares / np.sum(weights**2, axis=0), 1.0)
+        # A missing source passes for an error of the response. So what the trial explains is taken
+        # out of the chi2 that the measured errors stand for.
+        trust = np.full(len(spans), coherence(fit))
+        if fit.response_errors.gain:
+            misfit = self._share @ fit.used.sum(axis=1)
+            trust *= misfit**2 / (misfit**2 + explained**2 + 1e-300)
+        own = self.own.mean(axis=1)
+        listed, new = ((part / own)[rows] @ weights for part in (self._share, own - 1))
+        spilt = np.zeros(len(spans))
+        for weight, overlap, blur in zip((trust, 1.0), overlaps, self._blurs, strict=True):
+            power = np.sum(blur**2, axis=1)
+            during = _sums(power, spans) / max(power.sum(), 1e-300)
+            spilt += weight * during * (overlap.sum(axis=0) / total) ** 2
+        return (repeats - 1) * (trust * listed + new), spilt
+
+
+def _rough_curve(band: Band, white: np.ndarray, rows: np.ndarray, flux: float) -> np.ndarray:
+    """About how bright a source is, (N,), that has this ``flux`` in its best ``rows``.
+
+    Elsewhere that is what the fit's residuals show, less 2 sigma, over a round of the dither.
+    """
+    contrast = white - band.level * np.sum(band.level * white, axis=1, keepdims=True)
+    contrast[rows] = 0.0
+    score, information = (
+        convolve1d(np.sum(contrast * other, axis=1), np.ones(_DITHER_ROUND), mode="constant")
+        for other in (band.fit.residuals, contrast)
+    )
+    sure = np.abs(score) - 2 * np.sqrt(information)
+    curve = np.clip(sure / np.where(information > 0, information, np.inf), 0.0, flux)
+    curve[rows] = flux
+    return curve
+
+
+def _first_levels(fit: CountsFit) -> np.ndarray:
+    """The fitted flux in force, or else the first one to come, (N, component)."""
+    solution = fit.solution
+    index = np.where(solution.index >= 0, solution.index, solution.offsets[:-1])
+    return np.append(solution.flux, 0.0)[index]
+
+
+def _sums(values: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    running = np.append(0.0, np.cumsum(values))
+    return running[spans[:, 1]] - running[spans[:, 0]]
+
+
+def _means(values: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    return _sums(values, spans) / np.maximum(spans[:, 1] - spans[:, 0], 1)
