@@ -1,6 +1,6 @@
 """Print what the Galactic ridge does to a simulated bulge field, left out and fitted.
 
-python benchmarks/ridge.py [first seed, 100] [seeds, 3] [exposures, 500]
+python benchmarks/ridge.py [first seed, 100] [seeds, 2] [exposures, 500]
 
 The sources are the built-in catalogue's, steady. The ridge is simulated once as the package has
 it, and once otherwise: as the stars of a boxy bar and of a thin disc with a central hole, summed
@@ -119,7 +119,7 @@ def suggestions(n):
         print(f"  l, b = {lon:3}, {lat:3}: {said!s:6}{spent[-1]:6.2f}{cpu:6.1f}", flush=True)
 
 
-def main(first=100, n_seeds=3, n=500):
+def main(first=100, n_seeds=2, n=500):
     logging.disable(logging.WARNING)
     bulge(range(int(first), int(first) + int(n_seeds)), int(n))
     suggestions(int(n))

@@ -19,6 +19,7 @@ from helpers.spectra import band_flux, cutoff_law, observe, scaled
 
 from gammapy_spiseg import LightCurveSegmentationEstimator, SPIDataset, read_catalog
 from gammapy_spiseg.datasets.simulate import dither_pointings
+from gammapy_spiseg.estimators import run as stages
 
 CENTRE = SkyCoord(70, -25, unit="deg")
 CRAB = 0.16  # photons/cm2/s in 25-50 keV
@@ -90,10 +91,20 @@ def crowded(seeds):
         "Crowded fields, 25-400 keV. Mean fluxes: rms error of those over 20 sigma; rms pull of all"
     )
     fields = [crowded_field(seed) for seed in seeds]
+    stage, spent = stages._with_shapes, []
+
+    def timed(*arguments):
+        start, result = time.process_time(), stage(*arguments)
+        spent.append(time.process_time() - start)
+        return result
+
+    stages._with_shapes = timed
     for index in ("model", "auto"):
-        rows, start = [], time.process_time()
+        rows, total = [], 0.0
+        spent.clear()
         for dataset, sources in fields:
-            field = run(dataset, (25, 400), index=index)
+            start, field = time.process_time(), run(dataset, (25, 400), index=index)
+            total += time.process_time() - start
             for j, name in enumerate(field.names):
                 row = field.average(name, np.zeros(len(field.pointings), int))[0]
                 weight = field.bands[0]._posterior.weight(j)
@@ -105,7 +116,7 @@ def crowded(seeds):
         print(
             f"  index={index:6}{np.sqrt(np.mean(clear**2)):7.1%} (mean {clear.mean():+.1%},"
             f" {len(clear)} sources){np.sqrt(np.nanmean((wrong / error) ** 2)):6.2f}"
-            f"  CPU s for each field: {(time.process_time() - start) / len(fields):.1f}",
+            f"  the shapes' share of the CPU time: {sum(spent) / total:.0%}",
             flush=True,
         )
 
