@@ -204,12 +204,22 @@ class _Search:
             candidates = self._candidates(self._scan())[0]
         return True
 
-    def _false_alarm(self, found: _Found, widening: float = 1.0) -> float:
-        """As a peak of the sky or, if that is less, as one of the flares."""
-        significance = discounted(self.sky, found.located.trial, found.located.evidence / widening)
+    def _false_alarm(self, found: _Found, confused: np.ndarray | None = None) -> float:
+        """As a peak of the sky or, if that is less, as one of the flares.
+
+        The sky's confusion, (band,), is only known once all is peeled off.
+        """
+        trial, chi2 = found.located.trial, found.offset_chi2
+        significance = found.located.evidence
+        if confused is not None:
+            factor = self._widening(trial, confused)
+            significance, chi2 = (
+                discounted(self.sky, trial, significance / factor),
+                chi2 / factor**2,
+            )
         as_peak = self.chance(significance) / (1 - _FLARES_SHARE)
         # A chi2 of two degrees of freedom passes x with a chance of exp(-x / 2).
-        return min(as_peak, self.n_tests * float(np.exp(-found.offset_chi2 / widening**2 / 2)), 1.0)
+        return min(as_peak, self.n_tests * float(np.exp(-chi2 / 2)), 1.0)
 
     def _passes(self, detection: Detection) -> bool:
         return detection.false_alarm <= self.wanted
@@ -310,7 +320,7 @@ class _Search:
             significance=trial.significance / factor, error=np.hypot(trial.error, confused)
         )
         located = located._replace(trial=trial, radius=min(factor * located.radius, self.sky.reach))
-        chance = self._false_alarm(self.found[number], factor)
+        chance = self._false_alarm(self.found[number], confused)
         own = [each.peeled for each in self.features if each.owner == number]
         mistaken = [flare for each in own for flare in explained(self.sky, self.flares, each)]
         mistaken += [] if located.flare is None else [located.flare]

@@ -20,11 +20,11 @@ from .view import angles, moved
 
 __all__ = ["Limits", "confusion", "discounted", "limits"]
 
-# Steady trials that measure the confusion, out to so many degrees from the pointings. They give the
-# significances' width to 7 %; a dithered field has few more positions that SPI resolves.
+# Steady trials that measure the confusion, out to so many degrees from the pointings. More would
+# add little, as a dithered field has fewer positions that SPI resolves.
 _PROBES, _PROBED = 128, 12.0
-# Positions that SPI resolves within 14 degrees.
-_INDEPENDENT = 100
+# One over the mean square correlation of the probes: 35 to 45 for the usual dithers, real or not.
+_INDEPENDENT = 40
 # In sigma: no probe counts for more, so that one source below the threshold is not taken for many.
 _CLIP = 3.5
 # The limits are the median of so many times, each at a position this many degrees off axis.
