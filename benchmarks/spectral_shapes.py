@@ -1,6 +1,6 @@
 """Print the flux bias that is left when spectral shapes come from the data, on simulated fields.
 
-python benchmarks/spectral_shapes.py [first seed, 100] [seeds, 6] [single,crowded,changing,crab]
+python benchmarks/spectral_shapes.py [first seed, 100] [seeds, 6] [parts, as in faint,crab]
 
 The counts are made by dense integrals (tests/helpers/spectra.py). The estimator has its defaults.
 """
@@ -69,6 +69,24 @@ def single(seeds):
             f"{np.sqrt(np.mean((bias / error) ** 2)):6.2f}  {rows[-1]['spectrum']}",
             flush=True,
         )
+
+
+def faint(seeds):
+    print("Index 3.2, 25-400 keV. The flux less that with the true shape given, and its error")
+    pointings, options = (
+        dither_pointings(CENTRE),
+        {"fluxes": "least_squares", "binning": "constant"},
+    )
+    for crabs in (0.005, 0.01, 0.03):
+        spectrum, rows = scaled(cutoff_law(3.2), crabs * CRAB), []
+        for seed in seeds:
+            dataset = observe(pointings, FINE, {"A": (CENTRE, spectrum)}, seed)
+            found, best = (
+                run(dataset, (25, 400), index=i, **options).bins(0)[0] for i in ("auto", 3.2)
+            )
+            rows.append((found["flux"] - best["flux"], best["flux_err"]))
+        bias, error = np.mean(rows, axis=0) / band_flux(spectrum, 25, 400)
+        print(f"  {1000 * crabs:3.0f} mCrab{bias:+7.1%}{error:7.1%}", flush=True)
 
 
 def crowded_field(seed, n=300):
@@ -159,7 +177,7 @@ def crab(_, path="../shared/data/spi/crab_0043_0045"):
             )
 
 
-def main(first=100, n=6, parts="single,crowded,changing,crab"):
+def main(first=100, n=6, parts="single,faint,crowded,changing,crab"):
     logging.disable(logging.WARNING)
     for part in parts.split(","):
         globals()[part](range(int(first), int(first) + int(n)))

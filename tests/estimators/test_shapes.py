@@ -172,6 +172,14 @@ def test_a_short_flare_gives_its_shape_beside_a_variable_neighbour():
     assert not noted(field, "changes with time")
 
 
+def test_a_steady_source_of_an_odd_spectrum_is_not_said_to_change():
+    def bump(energy):
+        return 2e-4 * np.exp(-(((energy - 80) / 10) ** 2)) - 1e-4 * (energy < 36)
+
+    field = quick(observe(POINTINGS, EDGES, {"A": (CENTER, bump)}, None))
+    assert not noted(field, "changes with time")
+
+
 def test_a_spectrum_that_changes_is_simulated_and_is_in_the_errors():
     late, source = np.arange(50) >= 30, point_source("A", CENTER)
     flux, index = np.where(late, 0.3, 0.1), np.where(late, 3.2, 1.7)

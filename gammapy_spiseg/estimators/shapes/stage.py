@@ -212,7 +212,8 @@ def _record(shapes: Shapes, j: int, shape: Shape, folding: Folding, fluxes: BinF
     own = slice(*solution.offsets[j : j + 2])
     counts, variance = _counts(fluxes.flux[own], fluxes.variance[own], fluxes.unit_counts[j])
     bins = solution.index[seen, j] - own.start
-    shapes.offset[seen, j] = index_offsets(folding, shape, counts, variance)[bins]
+    # A source that is not detected has no shape to differ from, whatever leaks into its channels.
+    shapes.offset[seen, j] = shape.say * index_offsets(folding, shape, counts, variance)[bins]
     shapes.weight[seen, j] = np.maximum(solution.flux[own] * solution.determined[own], 0.0)[bins]
 
 
@@ -256,7 +257,8 @@ def _say_fitted(data: FieldData, shapes: Shapes, doubted: list[str], notes: Note
             "the data disagree with the spectral shape that was given, which is kept; their own "
             f"(--index fit, or index='fit') would change the flux of {listed(doubted)}"
         )
-    largest = np.abs(shapes.slope).max(axis=0) * np.abs(shapes.offset).max(axis=0)
+    spread = np.ma.masked_array(shapes.offset, shapes.weight == 0).ptp(axis=0).filled(0.0)
+    largest = np.abs(shapes.slope).max(axis=0) * spread
     if changing := [data.names[j] for j in np.flatnonzero(largest > _NOTABLE)]:
         notes.say(
             f"the spectral shape of {listed(changing)} changes with time, but the fluxes assume "
