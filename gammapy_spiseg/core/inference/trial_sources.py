@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +14,17 @@ from ..counts.fit import CountsFit
 from ..counts.response_errors import spilling_square
 from ..linear.solver import Solution
 
-__all__ = ["Trials", "trial_sources"]
+__all__ = ["ABSORBED", "DISTINCT_OFFSETS", "TrialFit", "Trials", "coherence", "trial_sources"]
+
+#: For n exposures: which k trials they see, and their counts per unit flux, (n, k, D).
+Counts = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # Numbers held for one batch of trials: 32 MB.
 _BATCH = 4_000_000
 # Exposures in one dense block of the design: more make fewer products, but with more zeros.
 _BLOCK = 16
+# Up to so many bins, their whole covariance is kept: 32 MB.
+_DENSE = 2000
 # A trial is one of the fitted components if they leave it less than this share of its
 # information, and so raise its error over 100 times.
 ABSORBED = 1e-4
@@ -78,63 +85,104 @@ def trial_sources(
     exposures : `~numpy.ndarray` or slice, optional
         The exposures during which the trials shine; all by default.
     """
-    chosen = np.zeros(len(fit.used), bool)
-    chosen[slice(None) if exposures is None else exposures] = True
-    rows = np.flatnonzero(chosen & fit.informative)
-    place = np.full(len(chosen), -1)
-    place[rows] = np.arange(len(rows))
-    shape = len(rows), fit.used.shape[1]
-    residuals = fit.residuals[rows].ravel()
-    response_share = (1 - fit.variance_stat / fit.sigma**2)[rows].ravel()
-    coherent = coherence(fit)
-    if fit.systematic:
-        draws = fit.error_draws()[rows].reshape(len(residuals), fit.error_scores.shape[1])
-    blocks = _dense_blocks(fit.solution, rows)
-
-    results = [np.zeros((3, 0))]
+    trials, results = TrialFit(fit, exposures), []
+    n, d = fit.used.shape
     columns = iter(columns)
-    size = max(1, _BATCH // max(residuals.size, len(fit.solution.flux), 1))
-    while batch := list(islice(columns, size)):
-        trials: np.ndarray = np.zeros((len(batch), *shape))
-        repeats = np.ones(len(batch))
+    while batch := list(islice(columns, max(1, _BATCH // (n * d)))):
+        counts = np.zeros((n, len(batch), d))
         for i, (seen, values) in enumerate(batch):
-            keep = place[seen] >= 0
-            trials[i, place[seen][keep]] = fit.whitening(values[keep], seen[keep])
-            repeats[i] = max(keep.sum() / DISTINCT_OFFSETS, 1.0)
-        trials = trials.reshape(len(batch), residuals.size)
+            counts[seen, i] = values
+        results.append(trials.sums(np.arange(n), partial(_of_all, counts), len(batch)))
+    return Trials(*np.hstack([np.zeros((3, 0)), *results]))
 
-        shared = np.zeros((len(fit.solution.flux), len(batch)))
-        for data, bins, matrix in blocks:
-            shared[bins] += matrix @ trials[:, data].T
-        alone = np.einsum("ti,ti->t", trials, trials)
-        taken = fit.solution.covariance_times(shared)
-        left = alone - np.einsum("bt,bt->t", shared, taken)
-        left = np.where(left > ABSORBED * alone, left, np.nan)
-        variance = (1 + 2 * fit.weight_noise[rows].sum() / max(len(rows), 1)) / left
+
+def _of_all(counts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(counts.shape[1]), counts[rows]
+
+
+class _Block(NamedTuple):
+    """A few exposures, whose data are flattened."""
+
+    rows: np.ndarray
+    bins: np.ndarray  # those of the fit that they see
+    # (datum, column): the weighted design of those bins, the residuals, and the response's draws
+    matrix: np.ndarray
+    share: np.ndarray  # (datum,): of the response's errors in the variance
+
+
+class TrialFit:
+    """A fit, made ready for many trial sources that shine in some ``exposures``.
+
+    A trial's time is in proportion to the exposures that see it, not to all of them.
+    """
+
+    def __init__(self, fit: CountsFit, exposures: np.ndarray | slice | None = None) -> None:
+        self.fit, solution = fit, fit.solution
+        chosen = np.zeros(len(fit.used), bool)
+        chosen[slice(None) if exposures is None else exposures] = True
+        rows = np.flatnonzero(chosen & fit.informative)
+        self._block_of = np.full(len(chosen), -1)
+        self._block_of[rows] = np.arange(len(rows)) // _BLOCK
+        self._noisy_weights = 1 + 2 * fit.weight_noise[rows].sum() / max(len(rows), 1)
+        extra = fit.residuals[..., None]
         if fit.systematic:
-            share = (trials**2 @ response_share) / np.where(alone > 0, alone, 1.0)
-            moved = np.sum((trials @ draws - taken.T @ fit.error_scores) ** 2, axis=1) / left**2
-            variance += coherent * (np.maximum(moved, repeats * share / left) - share / left)
-            correlation2 = taken**2 / (taken**2 + np.outer(fit.solution.variance, left))
-            bright = spilling_square(fit.solution, fit.model.n_sources)
-            variance += coherent * fit.systematic**2 * (bright @ correlation2)
-        score = trials @ residuals
-        results.append(np.array([score / left, np.sqrt(variance), score**2 / left]))
-    return Trials(*np.hstack(results))
+            extra = np.concatenate([extra, fit.error_draws()], axis=2)
+            self._moved = solution.covariance_times(fit.error_scores)
+            self._bright = spilling_square(solution, fit.model.n_sources)
+        self._n_extra, share = extra.shape[2], 1 - fit.variance_stat / fit.sigma**2
+        parts = [rows[start : start + _BLOCK] for start in range(0, len(rows), _BLOCK)]
+        self._blocks = [_block(solution, part, extra, share) for part in parts]
+        n_bins = len(solution.flux)
+        self._covariance = solution.covariance_times(np.eye(n_bins)) if n_bins <= _DENSE else None
+
+    def sums(self, rows: np.ndarray, counts: Counts, m: int) -> np.ndarray:
+        """The three rows of `Trials`, (3, m), for m trials that no other ``rows`` see."""
+        fit, solution = self.fit, self.fit.solution
+        shared, extra = np.zeros((m, len(solution.flux))), np.zeros((m, self._n_extra))
+        alone, share, n_seen = np.zeros((3, m))
+        for block in (self._blocks[i] for i in np.unique(self._block_of[rows]) if i >= 0):
+            own, values = counts(block.rows)
+            if not len(own):
+                continue
+            values = values.transpose(1, 0, 2)
+            white = fit.whitening(
+                values.reshape(-1, values.shape[2]), np.tile(block.rows, len(own))
+            )
+            white = white.reshape(len(own), -1)
+            products = white @ block.matrix
+            shared[own[:, None], block.bins] += products[:, : len(block.bins)]
+            extra[own] += products[:, len(block.bins) :]
+            white *= white
+            by_exposure = white.reshape(values.shape) @ np.ones(values.shape[2])
+            alone[own] += by_exposure.sum(axis=1)
+            n_seen[own] += np.count_nonzero(by_exposure, axis=1)
+            share[own] += white @ block.share
+        seen = np.flatnonzero(shared.any(axis=0))
+        if self._covariance is None:
+            taken = solution.covariance_times(shared.T).T
+        else:
+            taken = shared[:, seen] @ self._covariance[seen]
+        left = alone - np.einsum("tb,tb->t", shared, taken)
+        left = np.where(left > ABSORBED * alone, left, np.nan)
+        variance = self._noisy_weights / left
+        if fit.systematic:
+            share /= np.where(alone > 0, alone, 1.0)
+            moved = np.sum((extra[:, 1:] - shared[:, seen] @ self._moved[seen]) ** 2, axis=1)
+            repeats = np.maximum(n_seen / DISTINCT_OFFSETS, 1.0)
+            coherent = np.maximum(moved / left**2, repeats * share / left) - share / left
+            bright = np.flatnonzero(self._bright)
+            square = taken[:, bright] ** 2
+            correlation2 = square / (square + np.outer(left, solution.variance[bright]))
+            coherent += fit.systematic**2 * (correlation2 @ self._bright[bright])
+            variance += coherence(fit) * coherent
+        return np.array([extra[:, 0] / left, np.sqrt(variance), extra[:, 0] ** 2 / left])
 
 
-def _dense_blocks(
-    solution: Solution, rows: np.ndarray
-) -> list[tuple[slice, np.ndarray, np.ndarray]]:
-    """The fit's weighted design in ``rows``, as dense (bin, datum) blocks of a few exposures."""
+def _block(solution: Solution, rows: np.ndarray, extra: np.ndarray, share: np.ndarray) -> _Block:
     design = solution.problem.design
-    n_detectors, blocks = design.shape[1], []
-    for start in range(0, len(rows), _BLOCK):
-        part = rows[start : start + _BLOCK]
-        entries = np.concatenate([np.arange(*design.pointer[p : p + 2]) for p in part])
-        bins, slot = np.unique(solution.entry_bin[entries], return_inverse=True)
-        matrix = np.zeros((len(bins), len(part), n_detectors))
-        matrix[slot, np.searchsorted(part, design.exposure[entries])] = design.values[entries]
-        data = slice(start * n_detectors, (start + len(part)) * n_detectors)
-        blocks.append((data, bins, matrix.reshape(len(bins), len(part) * n_detectors)))
-    return blocks
+    entries = np.concatenate([np.arange(*design.pointer[p : p + 2]) for p in rows])
+    bins, slot = np.unique(solution.entry_bin[entries], return_inverse=True)
+    matrix = np.zeros((len(rows), design.shape[1], len(bins)))
+    matrix[np.searchsorted(rows, design.exposure[entries]), :, slot] = design.values[entries]
+    matrix = np.concatenate([matrix, extra[rows]], axis=2)
+    return _Block(rows, bins, matrix.reshape(-1, matrix.shape[2]), share[rows].ravel())

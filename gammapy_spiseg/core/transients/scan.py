@@ -24,6 +24,9 @@ __all__ = ["PIXEL_AREA", "Scan", "Scanner", "peaks"]
 #: In square degrees. No position is over 0.45 deg from a pixel, where it keeps 91 % of its
 #: significance; on average it keeps 97 %.
 PIXEL_AREA = 0.36
+# The side of a patch of sky, in degrees. Smaller ones waste less on exposures that see only a
+# corner of them, but there are more to handle.
+_PATCH = 7.0
 # The background and this many sources are free in the approximate information.
 _VARIABLE = 2
 # Degrees. Lesser maxima closer to a peak than this are on its slope: SPI resolves 2.5 degrees.
@@ -49,7 +52,7 @@ def _lattice() -> tuple[list[np.ndarray], np.ndarray, float]:
     z, longitude = 1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - np.sqrt(5)) * np.arange(n)
     across = np.sqrt(1 - z**2)
     points = np.column_stack([across * np.cos(longitude), across * np.sin(longitude), z])
-    groups = [points[indices] for indices in patches(points)]
+    groups = [points[indices] for indices in patches(points, _PATCH)]
     centres = np.array([group.sum(axis=0) for group in groups])
     centres /= np.linalg.norm(centres, axis=1, keepdims=True)
     least = min((group @ centre).min() for group, centre in zip(groups, centres, strict=True))

@@ -11,9 +11,6 @@ from .._jit.kernels import compiled, compiled_inner
 
 __all__ = ["SkyView", "angles", "moved", "on_table", "patches"]
 
-# The side of a patch of sky, in degrees. Smaller ones waste less on exposures that see only a
-# corner of them, but there are more to handle.
-_PATCH = 7.0
 # An exposure has a position in view out to where it tells this share of what it tells on axis.
 _FAINTEST = 0.03
 
@@ -58,12 +55,12 @@ class SkyView(NamedTuple):
         )
         return result
 
-    def reach(self) -> float:
-        """Degrees from the axis within which an exposure says something about a source."""
+    def reach(self, share: float = _FAINTEST) -> float:
+        """Degrees off axis out to which an exposure tells a ``share`` of what it does on axis."""
         offsets = self.step * (np.arange(self.table.shape[1]) - self.table.shape[1] // 2)
         ring = np.rint(np.hypot(*np.meshgrid(offsets, offsets)) / self.step).astype(int).ravel()
         contrast = np.bincount(ring, self.table[0].var(axis=2).ravel()) / np.bincount(ring)
-        rings = np.flatnonzero(contrast >= _FAINTEST * contrast.max())
+        rings = np.flatnonzero(contrast >= share * contrast.max())
         return min(self.step * int(rings[-1]), self.edge)
 
     def near(self, directions: np.ndarray, reach: float) -> np.ndarray:
@@ -89,12 +86,12 @@ def moved(directions: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return result / np.linalg.norm(result, axis=-1, keepdims=True)
 
 
-def patches(directions: np.ndarray) -> Iterator[np.ndarray]:
-    """The indices of ``directions``, (n, 3), in groups that lie close together."""
+def patches(directions: np.ndarray, side: float) -> Iterator[np.ndarray]:
+    """The indices of ``directions``, (n, 3), in squares whose ``side`` is over 6 degrees."""
     # The cells are those of a cube's faces, on which the sphere is projected at equal angles.
     face = np.abs(directions).argmax(axis=1)
     largest = np.take_along_axis(directions, face[:, None], axis=1)
-    cells = np.rint(np.degrees(np.arctan(directions / np.abs(largest))) / _PATCH).astype(int)
+    cells = np.rint(np.degrees(np.arctan(directions / np.abs(largest))) / side).astype(int)
     key = (cells + 8) @ [1, 17, 17**2] * 3 + face
     order = np.argsort(key, kind="stable")
     if len(order):

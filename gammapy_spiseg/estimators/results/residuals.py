@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
@@ -10,17 +13,23 @@ from gammapy.maps import WcsGeom, WcsNDMap
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..._progress import tracked
-from ...core.inference.trial_sources import trial_sources
+from ..._progress import progress_bar
+from ...core.inference.trial_sources import TrialFit, Trials
+from ...core.transients.refine import RESOLUTION
+from ...core.transients.view import patches
 from ...data.bin_rules import Intervals, to_intervals
 from ...instrument.attitude import unit_vector
+from ..transients.sky_view import sky_view
 from .curves import FLUX_UNIT
 from .live_fit import LiveFit
 
 __all__ = ["find_peaks", "residual_map"]
 
-# SPI's angular resolution in degrees (Vedrenne et al. 2003): closer maxima are one peak.
-_RESOLUTION = 2.5
+# Exposures that tell less than this share of what they would on axis are left out of a trial.
+_NEGLIGIBLE = 1e-3
+# The side of a patch, in degrees, and the most trials at once: their counts in a block of
+# exposures then stay in the processor's cache.
+_PATCH, _MOST_TRIALS = 11.0, 500
 # Only to catch a slip in the unit of binsz: the pixels' directions alone would take 0.5 GB.
 _MAX_PIXELS = 20_000_000
 # A choice: placing a peak costs 50 trial fits, and the lower peaks are mostly ghosts.
@@ -44,11 +53,38 @@ def residual_map(
     inside = np.isfinite(sky).all(axis=-1)
     inside[inside] = KDTree(axes).query(sky[inside])[0] < 2 * np.sin(np.radians(reach) / 2)
     data = np.full(geom.data_shape, np.nan)
-    columns = dataset.direction_columns(sky[inside], *(live.bands[band] * u.keV))
-    counted = tracked(columns, int(inside.sum()), live.progress, "Residual map")
-    data[inside] = trial_sources(live.fits[band], counted, chosen).significance
+    with progress_bar(live.progress, "Residual map") as report:
+        data[inside] = _Trials(live, band, chosen)(sky[inside], report).significance
     meta = {"response": dataset.response.description, "band": band, "ijd_range": ijd}
     return WcsNDMap(geom, data, meta=meta)
+
+
+class _Trials:
+    """Steady sources anywhere, in one band and some of its exposures."""
+
+    def __init__(self, live: LiveFit, band: int, exposures: np.ndarray) -> None:
+        self.fit = TrialFit(live.fits[band], exposures)
+        view = sky_view(live.dataset, *(live.bands[band] * u.keV))
+        self.view = view._replace(edge=view.reach(_NEGLIGIBLE))
+
+    def __call__(
+        self, directions: np.ndarray, report: Callable[[float], None] | None = None
+    ) -> Trials:
+        """Each patch of ``directions``, (n, 3), is tried in the exposures that see it alone."""
+        results, done = np.empty((3, len(directions))), 0
+        for patch in patches(directions, _PATCH):
+            for own in np.array_split(patch, -(-len(patch) // _MOST_TRIALS)):
+                rows = self.view.near(directions[own], self.view.edge)
+                counts = partial(self._counts, directions[own])
+                results[:, own] = self.fit.sums(rows, counts, len(own))
+                if report is not None:
+                    report((done := done + len(own)) / len(directions))
+        return Trials(*results)
+
+    def _counts(self, directions: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cosines = self.view.axes[rows, 0] @ directions.T
+        seen = np.flatnonzero(cosines.max(axis=0) > np.cos(np.radians(self.view.edge)))
+        return seen, self.view.counts(directions[seen], rows)
 
 
 def _exposures(live: LiveFit, band: int, intervals: list[list[float]] | None) -> np.ndarray:
@@ -78,7 +114,7 @@ def find_peaks(live: LiveFit, significance: WcsNDMap, threshold: float, sources:
     if "ijd_range" not in significance.meta:
         raise ValueError("residual_peaks takes a map that residual_map made")
     data = np.nan_to_num(significance.data, nan=-np.inf)
-    half = max(1, round(_RESOLUTION / 2 / significance.geom.pixel_scales.deg.mean()))
+    half = max(1, round(RESOLUTION / 2 / significance.geom.pixel_scales.deg.mean()))
     highest = ndimage.maximum_filter(data, 2 * half + 1, mode="constant", cval=-np.inf)
     y, x = np.nonzero((data == highest) & (data > threshold))
     order = np.argsort(-data[y, x], kind="stable")[:_MAX_PEAKS]
@@ -108,13 +144,12 @@ def _best_positions(
 
     The significance itself peaks away from a bright neighbour, whose systematic error it holds.
     """
-    each = np.arange(len(peaks))
+    each, tried = np.arange(len(peaks)), _Trials(live, band, exposures)
     for step in _STEPS:
         east, north = (step * u.deg * (np.indices((5, 5)) - 2)).reshape(2, -1)
         grid = peaks[:, None].directional_offset_by(np.arctan2(east, north), np.hypot(east, north))
         sky = unit_vector(grid.ra.deg, grid.dec.deg).reshape(-1, 3)
-        columns = live.dataset.direction_columns(sky, *(live.bands[band] * u.keV))
-        trials = trial_sources(live.fits[band], columns, exposures)
+        trials = tried(sky)
         gain = np.where(trials.flux > 0, trials.delta_chi2, -np.inf).reshape(grid.shape)
         best = each, gain.argmax(axis=1)
         peaks = grid[best]
