@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit.kernels import compiled
+from .._jit.kernels import compiled, compiled_inner
 from .front import Arrays, add_exposures, cholesky, empty_front, end_bin
 from .problem import Problem
 
@@ -34,6 +34,7 @@ class Bands(NamedTuple):
     rank: np.ndarray  # (exposure + 1, component): how many earlier exposures saw the component
     best: np.ndarray  # (band, component): the information in the component's best exposure
     link: np.ndarray  # (band, component)
+    step_precision: np.ndarray  # (band, exposure, the last few components): see `added_link`
 
     @property
     def seen(self) -> np.ndarray:
@@ -74,7 +75,18 @@ def stack_bands(problems: Sequence[Problem]) -> Bands:
     best = np.array([problem.information_by_exposure().max(axis=0) for problem in problems])
     best[best == 0] = 1.0
     data = np.stack([problem.data for problem in problems])
-    return Bands(pointer, component, values, data, rank, best, WEAKEST_LINK * best)
+    n_held = max(problem.step_precision.shape[1] for problem in problems)
+    held = np.zeros((len(problems), len(seen), n_held))
+    for own, problem in zip(held, problems, strict=True):
+        own[:, n_held - problem.step_precision.shape[1] :] = problem.step_precision
+    return Bands(pointer, component, values, data, rank, best, WEAKEST_LINK * best, held)
+
+
+@compiled_inner
+def added_link(bands: Bands, band: int, p: int, j: int) -> float:
+    """What `Problem.step_precision` adds to the link of component ``j`` at exposure ``p``."""
+    column = j + bands.step_precision.shape[2] - bands.link.shape[1]
+    return bands.step_precision[band, p, column] if column >= 0 else 0.0
 
 
 @compiled
@@ -111,7 +123,7 @@ def advance(
                 if not changes[p, j]:
                     continue
                 add_exposures(front, arrays, n_components, min(done, p), max(done, p))
-                done, link = p, bands.link[band, j]
+                done, link = p, bands.link[band, j] + added_link(bands, band, p, j)
                 pivot = max(front[j, j], 0.0) + link
                 end_bin(front, j, pivot, link, row)
                 moved.n_bins[j] += band == 0

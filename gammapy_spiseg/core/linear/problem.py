@@ -24,6 +24,9 @@ class Problem:
         Counts per unit flux: see `Design.from_matrix`.
     mask : `~numpy.ndarray`, optional
         Bool, shape (exposure, detector). Data where it is False are ignored.
+    step_precision : `~numpy.ndarray`, optional
+        For the last n components, the inverse variance of a Gaussian prior on a step that begins
+        at each exposure: shape (exposure, n). Where it is zero, as by default, a step is free.
 
     Attributes
     ----------
@@ -41,6 +44,7 @@ class Problem:
         design: Design | Matrix,
         sigma: ArrayLike,
         mask: ArrayLike | None = None,
+        step_precision: np.ndarray | None = None,
     ) -> None:
         counts, sigma = np.asarray(counts, dtype=float), np.asarray(sigma, dtype=float)
         if counts.ndim != 2 or counts.size == 0:
@@ -71,6 +75,14 @@ class Problem:
         self.design = design.scaled(weight)
         self.mask = mask
         self.n_data = int(mask.sum())
+        self.step_precision = counts[:, :0] if step_precision is None else step_precision
+
+    def precision_at(self, exposure: np.ndarray, component: np.ndarray) -> np.ndarray:
+        """The prior's inverse variance of steps at these places, for any components."""
+        column = component + self.step_precision.shape[1] - self.design.shape[2]
+        precision, known = np.zeros(len(column)), column >= 0
+        precision[known] = self.step_precision[exposure[known], column[known]]
+        return precision
 
     @property
     def seen(self) -> np.ndarray:

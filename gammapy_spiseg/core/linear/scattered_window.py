@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._jit.kernels import add_product, aligned_empty, compiled, compiled_inner, padded
-from .bands import Bands, Fronts, band_arrays
+from .bands import Bands, Fronts, added_link, band_arrays
 from .front import add_exposures, cholesky, element
 from .window import Window, invert_transposed
 
@@ -28,7 +28,8 @@ def open_scattered_window(
 ) -> Window:
     """Set up some steps of ``lo:hi``, from the forward fronts at ``lo`` and the backward at ``hi``.
 
-    ``exposure`` has a row for each of ``components``, as in `Window`.
+    ``exposure`` has a row for each of ``components``, as in `Window`. None of these steps may have
+    an `added_link`.
     """
     n_bands, n_components = bands.link.shape
     width, exposure = exposure.shape[1], exposure.ravel()
@@ -54,7 +55,7 @@ def open_scattered_window(
     for band in range(n_bands):
         fronts = before.matrix[band], after.matrix[band]
         rows = _step_rows(bands, band, *fronts, lo, hi, times, owners, latest_first)
-        _eliminate_held(window, band, bands.link[band], rows, times, owners)
+        _eliminate_held(window, bands, band, rows, times, owners)
     return window
 
 
@@ -91,13 +92,14 @@ def _product(rows: np.ndarray, times: np.ndarray, owners: np.ndarray, a: int, b:
 @compiled
 def _eliminate_held(
     window: Window,
+    bands: Bands,
     band: int,
-    link: np.ndarray,
     rows: np.ndarray,
     times: np.ndarray,
     owners: np.ndarray,
 ) -> None:
     """Fill one band. The steps that stay come first in ``rows``, and the candidates last."""
+    link = bands.link[band]
     n_slots, width, n_components = len(window.components), window.width, len(link)
     n_held = len(rows) - n_slots * width
     size = padded(n_held + 1)
@@ -107,7 +109,8 @@ def _eliminate_held(
             lower[a, b] = _product(rows, times, owners, a, b)
         lower[n_held, a], held_link[a] = rows[a, n_components], link[owners[a]]
         # The forward front has the first fluxes' prior.
-        lower[a, a] += held_link[a] * (a >= n_components)
+        if a >= n_components:
+            lower[a, a] += held_link[a] + added_link(bands, band, times[a], owners[a])
     cholesky(lower, held_link, n_held + 1)
     whitener = np.zeros((size, size))
     invert_transposed(lower, n_held, whitener)

@@ -65,11 +65,16 @@ class Solution:
         self.entry_bin = self.index[problem.design.exposure, problem.design.component]
         self.information = self.sum_by_bin(problem.information)
 
+        # The prior on the step at each bin's end.
+        self._link = np.zeros(len(self.first))
+        self._link[:-1] = problem.precision_at(self.first[1:], self.component[1:])
+        self._link[:-1] *= np.diff(self.component) == 0
+
         # A ridge keeps a singular system solvable; a regular one is solved without it.
         for self._ridge in (0.0, _RIDGE):
             ridge = self._ridge * self.information
             self._factor = factorise(
-                problem.arrays, starts.shape[1], bins.component, bins.stop, ridge, 0 * ridge
+                problem.arrays, starts.shape[1], bins.component, bins.stop, ridge, self._link
             )
             if np.all(self._factor.pivots > _SINGULAR_PIVOT * self.information):
                 break
@@ -108,10 +113,15 @@ class Solution:
 
     @property
     def rank(self) -> int:
-        """The number of independent fluxes."""
-        if not self._ridge:
-            return len(self.flux)
-        return round(len(self.flux) - self._ridge * float(self.information @ self.variance))
+        """The number of independent fluxes, less what the priors decide of them."""
+        rank = float(len(self.flux))
+        if self._ridge:
+            rank -= self._ridge * float(self.information @ self.variance)
+        if (held := np.flatnonzero(self._link)).size:
+            variance, values, _ = invert(self._factor, True)
+            with_next = values[held, self.component[held]]
+            rank -= self._link[held] @ (variance[held] + variance[held + 1] - 2 * with_next)
+        return round(rank)
 
     @cached_property
     def covariance(self) -> sparse.csr_array:

@@ -24,7 +24,7 @@ from .._jit.kernels import (
     padded_dot,
 )
 from .._jit.vector import LANES, load, spread, store, zeros
-from .bands import Bands, Fronts
+from .bands import Bands, Fronts, added_link
 from .front import cholesky, element
 
 __all__ = ["Window", "invert_transposed", "open_window", "project_step"]
@@ -186,6 +186,8 @@ def _fill_band(
                 absorbed += value * value
             window.score[band, c], window.information[band, c] = score[s] - explained, norm[s]
             window.norm[band, c] = max(norm[s] - absorbed, link[s])
+            if t < hi - lo:
+                window.norm[band, c] += added_link(bands, band, lo + t, window.components[s])
 
 
 @compiled_inner

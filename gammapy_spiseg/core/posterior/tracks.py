@@ -47,6 +47,7 @@ class Tracks(NamedTuple):
     values: np.ndarray  # (entry, D + 1): counts per unit flux, over their errors
     information: np.ndarray  # (entry,): the square of their length
     given: np.ndarray  # (entry,): where a level begins with a flat prior
+    precision: np.ndarray  # (entry,): where a steady one's given step has this prior instead
     gap: np.ndarray  # (entry,): which row of the next two tables holds the time since the last
     decay: np.ndarray  # (gap, time scale): phi; zero for a component's first entry
     weight: np.ndarray  # (gap, kind): the odds of an event over its rate
@@ -137,6 +138,7 @@ def lay_tracks(
         values,
         np.einsum("id,id->i", values, values),
         is_given,
+        problem.precision_at(exposure, component) * unit[component] ** 2 * ~is_first,
         gap,
         np.exp(-gaps[:, None] / TIME_SCALES),
         weight,

@@ -82,10 +82,11 @@ class Tally:
         variance = means[:, :3].copy()
         variance[:, RED] -= means[:, 3] * np.expm1(-2 * gap / scale[tracks.component])
         variance[:, WHITE] += means[:, 4]
-        variance *= tracks.unit[tracks.component, None] ** 2
         # Bins that the user gave a source say nothing on how it varies, but the draws do.
         flat = is_first | (tracks.given & (tracks.role[tracks.component] != SOURCE))
-        variance[flat, LEVEL] = np.inf
+        with np.errstate(divide="ignore"):
+            variance[flat, LEVEL] = 1 / tracks.precision[flat]
+        variance *= tracks.unit[tracks.component, None] ** 2
         return Variability(tracks.component, tracks.exposure, variance, scale)
 
 

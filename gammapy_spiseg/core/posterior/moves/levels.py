@@ -34,7 +34,8 @@ def draw_levels(
         while i >= tracks.offsets[j + 1]:
             j += 1
         component[b], unit = j, tracks.unit[j]
-        stiffness = heat / (EVENT_VARIANCE[LEVEL, state.events[i, LEVEL]] * unit**2)
+        precision = 1 / EVENT_VARIANCE[LEVEL, state.events[i, LEVEL]] + tracks.precision[i]
+        stiffness = heat * precision / unit**2
         if i == tracks.offsets[j]:
             ridge[b] = stiffness
             pull[b] -= stiffness * unit * state.path[i, LEVEL]
