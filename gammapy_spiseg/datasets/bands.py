@@ -8,9 +8,10 @@ import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
-from ..core.counts.model import CountsModel
+from ..core.counts.model import CountsModel, Sightlines
 from ..core.linear.design import Design
 from ..data.energy import to_kev
+from ..instrument.sightlines import detector_places, source_places
 from .background import SPIBackground, pattern_groups, unit_background
 from .evaluator import Column
 from .exposures import Exposures
@@ -57,9 +58,11 @@ class Band:
         data = self.observation
         columns = [self.evaluator.band_counts(source, self.edges, self.used) for source in sources]
         off_axis = np.zeros((len(data), len(sources)), dtype=np.float32)
-        for angles, source in zip(off_axis.T, sources, strict=True):
+        places = np.full(off_axis.shape, np.nan, dtype=np.complex64)
+        for j, source in enumerate(sources):
             if (direction := point_direction(source.spatial_model)) is not None:
-                angles[:] = data.attitude.offset(direction)
+                off_axis[:, j] = data.attitude.offset(direction)
+                places[:, j] = source_places(data.attitude, direction)
         return CountsModel(
             counts=data.counts[..., self.channels].sum(axis=2),
             mask=self.mask,
@@ -67,6 +70,7 @@ class Band:
             background=unit_background(background, data, self.channels, self.mask),
             groups=pattern_groups(background, data),
             off_axis=off_axis,
+            sightlines=Sightlines(places, detector_places(data.detectors)),
         )
 
     def direction_columns(self, directions: np.ndarray) -> Iterator[Column]:

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gammapy_spiseg.core.counts.model import CountsModel
+from gammapy_spiseg.core.counts.model import CountsModel, Sightlines
 from gammapy_spiseg.core.counts.search_and_refit import search_counts
 from gammapy_spiseg.core.linear.design import Design
 from gammapy_spiseg.core.options import Constraints, FitOptions, SearchOptions
 from gammapy_spiseg.instrument.attitude import Attitude, unit_vector
 from gammapy_spiseg.instrument.shadow import ShadowResponse
+from gammapy_spiseg.instrument.sightlines import detector_places, source_places
 
 DETECTORS = np.arange(19)
 CENTRE = np.array([30.0, 0.0])
@@ -47,6 +48,8 @@ class Sky:
         self.sources = Design.from_columns([self.column(p) for p in self.positions], n, 19)
         directions = unit_vector(*(np.reshape(self.positions, (-1, 2)) + CENTRE).T)
         self.off_axis = self.attitude.offset(directions)
+        places = np.reshape([source_places(self.attitude, d) for d in directions], (-1, n))
+        self.sightlines = Sightlines(places.T, detector_places(DETECTORS))
 
     def column(self, position):
         """The exposures that see a source of 1 Crab, and its counts in them."""
@@ -70,7 +73,8 @@ class Sky:
             groups = np.broadcast_to(groups, len(counts))
         mask = np.ones(counts.shape, bool) if mask is None else mask
         background = np.full(counts.shape, self.background)
-        return CountsModel(counts, mask, self.sources, background, groups, None, self.off_axis)
+        known = {"off_axis": self.off_axis, "sightlines": self.sightlines}
+        return CountsModel(counts, mask, self.sources, background, groups, **known)
 
     def observe(self, rng, flux, level=1.0, pattern=1.0, **options):
         return self.model(rng.poisson(self.expected(flux, level, pattern)), **options)

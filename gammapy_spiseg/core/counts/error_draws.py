@@ -59,7 +59,7 @@ def draw_errors(
     turns = np.exp(2j * np.pi * (rates * np.arange(_N_WAVES) / _N_WAVES + rng.random(rates.shape)))
     places = np.append(np.argsort(np.argsort(-steady, kind="stable")), k)
     gains = turns[n_detectors:][places[bright.source]]
-    counts = bright.gain_errors(errors.gain).transpose(0, 2, 1) @ gains
+    counts = bright.gain_errors(errors).transpose(0, 2, 1) @ gains
     counts += np.sqrt(errors.variance(bright.power))[..., None] * turns[:n_detectors]
     counts *= waves[:, None] / np.sqrt(_N_WAVES)
     by_draw = counts.view(float).transpose(0, 2, 1).reshape(-1, n_detectors)
@@ -67,13 +67,15 @@ def draw_errors(
     return np.ascontiguousarray(white.reshape(n, -1, n_detectors).transpose(0, 2, 1))
 
 
-def draw_scores(solution: Solution, draws: np.ndarray) -> np.ndarray:
-    """What ``draws`` add to the normal equations' right side, (B, M).
+def draw_scores(solution: Solution, draws: np.ndarray, first: int = 0) -> np.ndarray:
+    """What ``draws``, from exposure ``first`` on, add to the normal equations' right side, (B, M).
 
     Those of merged bins add up, and the covariance times them is the change of the fluxes.
     """
     design = solution.problem.design
-    return _scores(design.exposure, design.values, solution.entry_bin, draws, len(solution.flux))
+    own = slice(*design.pointer[[first, first + len(draws)]])
+    rows, bins = design.exposure[own] - first, solution.entry_bin[own]
+    return _scores(rows, design.values[own], bins, draws, len(solution.flux))
 
 
 @compiled

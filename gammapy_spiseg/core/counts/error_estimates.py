@@ -18,13 +18,18 @@ from .response_errors import (
     MAX_SHAPE,
     USUAL_SHAPE,
     Brightness,
+    GainEvidence,
     ResponseErrors,
     dense_column,
     leverage,
+    median_error,
     sure_square,
 )
 
 _SHAPES = np.geomspace(FLOOR_SHAPE, MAX_SHAPE, 200)
+# Of the gain error that the shape error implies. No lower: false steps absorb a source's scatter,
+# which would lower the limit, and so admit more of them.
+_GAIN_SHARES = np.geomspace(1, 0.5, 6)
 # The prior of the fade, for each degree: the chances and widths of two Gaussians. The real Crab
 # shows none to 0.1 %; a response of the wrong make can be off by 2 %.
 _FADE_CHANCES, _FADE_WIDTHS = np.array([0.98, 0.02]), np.array([0.001, 0.015])
@@ -42,6 +47,7 @@ def estimate_errors(
     variance: np.ndarray,
     level: np.ndarray,
     bright: Brightness,
+    evidence: GainEvidence,
     current: ResponseErrors,
 ) -> ResponseErrors:
     """Measure the response errors in a fit.
@@ -55,11 +61,14 @@ def estimate_errors(
         the background, (N, D).
     bright : `~gammapy_spiseg.core.counts.response_errors.Brightness`
         The fitted sources' counts.
+    evidence : `~gammapy_spiseg.core.counts.response_errors.GainEvidence`
+        On the gain errors of those.
     """
     score, noise = _shape_scores(model.n_sources, solution, residuals, variance, level, bright)
-    errors = replace(
-        ResponseErrors.of_shape(_median_shape(score)), saturated=bool(score[-1] > _CLIP * noise[-1])
-    )
+    shape = median_error(_SHAPES, cumulative_trapezoid(score, _SHAPES**2, initial=0), USUAL_SHAPE)
+    errors = replace(ResponseErrors.of_shape(shape), saturated=bool(score[-1] > _CLIP * noise[-1]))
+    if current.gain and bright.source.size:
+        errors = replace(errors, gain=_limited_gain(errors, current, bright, evidence))
     if model.off_axis is None:
         return errors
     design = solution.problem.design
@@ -71,15 +80,22 @@ def estimate_errors(
     return replace(errors, fade=fade, fade_error=fade_error)
 
 
-def _median_shape(score: np.ndarray) -> float:
-    """The posterior's median, for the likelihood's ``score`` at each of `_SHAPES`.
+def _limited_gain(
+    errors: ResponseErrors, current: ResponseErrors, bright: Brightness, evidence: GainEvidence
+) -> float:
+    """The gain error of ``errors``, or the most that the sources' scatter allows at one sigma.
 
-    The prior is half a Cauchy distribution above the floor, with about the usual error as its
-    median. So that is what sources too faint to measure it get.
+    Variability adds to a source's scatter, so its likelihood of one gain error is the best of any
+    that is at least as large. The ``evidence`` is from a fit with the ``current`` errors.
     """
-    prior = _SHAPES / (1 + ((_SHAPES - FLOOR_SHAPE) / (USUAL_SHAPE - FLOOR_SHAPE)) ** 2)
-    weights = softmax(np.log(prior) + cumulative_trapezoid(score, _SHAPES**2, initial=0))
-    return float(np.interp(0.5, np.cumsum(weights) - weights / 2, _SHAPES))
+    gains = errors.gain * _GAIN_SHARES
+    known, by_source = bright.source >= 0, []
+    for gain in gains:
+        factor = bright.usual_gain(replace(errors, gain=gain)) / bright.usual_gain(current)
+        logs = np.logaddexp(*evidence.logs(factor))
+        by_source.append(np.bincount(bright.source[known], logs[known]))
+    total = np.maximum.accumulate(by_source, axis=0).sum(axis=1)
+    return float(np.interp(-0.5, total - total[-1], gains))
 
 
 def _likely_fade(measured: float, error: float) -> tuple[float, float]:

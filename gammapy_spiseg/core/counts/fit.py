@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,13 +11,17 @@ import numpy as np
 
 from ..linear.solver import UNDETERMINED, Solution, solve
 from ..options import FitOptions
+from .aperture_errors import USUAL_APERTURE, ApertureErrors, aperture_columns
 from .error_draws import draw_errors, draw_scores
 from .error_estimates import estimate_errors
 from .likelihood import Likelihood, Prediction
 from .model import CountsModel
 from .response_errors import (
+    USUAL_SHAPE,
     Brightness,
     ResponseErrors,
+    edge_profile,
+    grown_sources,
     leverage,
     mean_off_axis,
     sensitivity,
@@ -34,9 +39,12 @@ TOLERANCE = 1e-3
 _MAX_WEIGHT_NOISE = 0.3
 # The relative change of the response errors' variance by which their share is differentiated.
 _NUDGE = 0.01
-# The share of a source that passes to one fully correlated with it, over the shape error. Set from
-# what wrong lengths and angles do to a simulated crowded field.
-_SPILL = 1.5
+# The share of a source that passes to one fully correlated with it, over the aperture's error. A
+# blur or a shift follows the mask's own cells, and so leaks into close neighbours more than a
+# random field does. Set from what wrong lengths and angles do to simulated crowded fields.
+_SPILL = 2.5
+# A smaller drift of the pattern is allowed for without a word: real data are never free of those.
+_NOTED_DRIFT = 0.002
 
 
 def fit_counts(
@@ -72,11 +80,10 @@ def fit_counts(
     errors = given_errors(systematic)
     start = likelihood.first_guess() if initial is None else initial.prediction
     if errors is not None:
-        return CountsFit.maximise(likelihood, starts, start, errors, tolerance)
+        return CountsFit.maximise(likelihood, starts, start, errors, tolerance).with_aperture()
     errors = ResponseErrors.of_shape() if initial is None else initial.response_errors
-    return CountsFit.maximise(likelihood, starts, start, errors, tolerance).with_own_errors(
-        tolerance
-    )
+    fit = CountsFit.maximise(likelihood, starts, start, errors, tolerance)
+    return fit.with_own_errors(tolerance).with_aperture()
 
 
 def given_errors(systematic: float | str | ResponseErrors) -> ResponseErrors | None:
@@ -126,14 +133,16 @@ class CountsFit:
 
     def measure_errors(self) -> ResponseErrors:
         """The response errors that this fit's residuals show."""
+        bright, errors = self.start_for(ResponseErrors.of_shape()).bright, self.response_errors
         return estimate_errors(
             self.model,
             self.solution,
             self._excess,
             self.variance_stat,
             self.model.background * self.posed.pattern,
-            self.start_for(ResponseErrors.of_shape()).bright,
-            self.response_errors,
+            bright,
+            self.likelihood.gain_evidence(bright, self.posed, self.solution, errors),
+            errors,
         )
 
     def start_for(self, errors: ResponseErrors) -> Prediction:
@@ -155,6 +164,17 @@ class CountsFit:
             fit = self.maximise(
                 fit.likelihood, fit.starts, fit.start_for(errors), errors, tolerance
             )
+        return fit
+
+    def with_aperture(self) -> CountsFit:
+        """This fit with the rms of the aperture's errors measured, unless that was given.
+
+        It does not change the weights, so only a last fit needs it.
+        """
+        if self.response_errors.aperture is not None or self.aperture is None:
+            return self
+        fit = replace(self, response_errors=self.response_errors.with_aperture(self.aperture.rms()))
+        vars(fit)["aperture"] = self.aperture
         return fit
 
     @property
@@ -277,8 +297,9 @@ class CountsFit:
         """Each bin's error from the response; infinite where undetermined."""
         variance = (self._scale_errors * self.solution.flux) ** 2
         if self.systematic:
-            variance += np.maximum(self.scatter_variance, np.sum(self._flux_draws**2, axis=1))
-            variance += (_SPILL * self.systematic) ** 2 * spill(self.solution, self.model.n_sources)
+            drawn = (np.sum(draws**2, axis=1) for draws in self._flux_draws)
+            variance += np.maximum.reduce([self.scatter_variance, *drawn])
+            variance += self.spilt_share**2 * spill(self.solution, self.model.n_sources)
         return np.where(self.solution.determined, np.sqrt(variance), np.inf)
 
     @property
@@ -313,10 +334,42 @@ class CountsFit:
         """What those draws add to the normal equations, (B, M)."""
         return draw_scores(self.solution, self.error_draws())
 
+    def aperture_columns(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The whitened counts of the aperture's errors: see `.aperture_errors.aperture_columns`."""
+        model, growth, sources = self.model, self.response_errors.growth, self.model.sources
+        assert model.sightlines is not None
+        counts = np.zeros(sources.shape[::2])
+        counts[sources.seen] = np.sqrt(grown_sources(model, sources, self.solution, growth)[1])
+        return aperture_columns(model.sightlines, counts, self.whitening)
+
     @cached_property
-    def _flux_draws(self) -> np.ndarray:
-        """What they add to the fluxes, (B, M)."""
-        return self.solution.covariance_times(self.error_scores)
+    def aperture(self) -> ApertureErrors | None:
+        """What the residuals say about the aperture's errors; None if these are not modelled."""
+        if self.model.sightlines is None or self.response_errors.aperture == 0:
+            return None
+        return ApertureErrors.of_fit(self.solution, self.aperture_columns())
+
+    @cached_property
+    def coherent_scores(self) -> list[np.ndarray]:
+        """`error_scores`, and the same of the aperture's errors.
+
+        The two describe one error, as returning with the offset or with the place on the mask. So
+        the larger of their effects counts, not the sum.
+        """
+        if self.aperture is None or not (rms := self.response_errors.aperture):
+            return [self.error_scores]
+        return [self.error_scores, self.aperture.scores @ self.aperture.draws(rms)]
+
+    @property
+    def spilt_share(self) -> float:
+        """The share of a source that may pass to one that is fully correlated with it."""
+        errors = self.response_errors
+        return _SPILL * (errors.aperture or errors.shape * USUAL_APERTURE / USUAL_SHAPE)
+
+    @cached_property
+    def _flux_draws(self) -> list[np.ndarray]:
+        """What the `coherent_scores` add to the fluxes, each (B, M)."""
+        return [self.solution.covariance_times(scores) for scores in self.coherent_scores]
 
     @cached_property
     def scatter_variance(self) -> np.ndarray:
@@ -333,7 +386,8 @@ class CountsFit:
         The covariance's derivative by their variance is exactly their share of it.
         """
         errors, factor = self.response_errors, np.sqrt(1 + _NUDGE)
-        larger = replace(errors, shape=factor * errors.shape, gain=factor * errors.gain)
+        sizes = {name: factor * getattr(errors, name) for name in ("shape", "gain", "edge")}
+        larger = replace(errors, **sizes)
         return solve(self.likelihood.problem(self.posed, larger), self.solution.starts)
 
     @cached_property
@@ -343,7 +397,18 @@ class CountsFit:
         fractions = np.zeros(self.solution.starts.shape[1])
         fade = np.hypot(errors.fade, errors.fade_error)
         fractions[:k] = np.hypot(errors.scale, fade * mean_off_axis(self.model) if fade else 0.0)
-        return fractions[self.solution.component]
+        return np.hypot(fractions[self.solution.component], self.edge_errors(self.solution))
+
+    def edge_errors(self, solution: Solution) -> np.ndarray:
+        """The mean of the edge's gain error in each bin of a ``solution`` of this problem, (B,)."""
+        model, sources, n = self.model, self.model.sources, len(solution.flux)
+        if model.off_axis is None or not self.response_errors.edge:
+            return np.zeros(n)
+        where = sources.exposure, sources.component
+        known = solution.index[where] >= 0
+        bins, weight = solution.index[where][known], sensitivity(model, self.used)[known]
+        total = np.bincount(bins, weight * edge_profile(model.off_axis[where][known]), n)
+        return self.response_errors.edge * total / np.maximum(np.bincount(bins, weight, n), 1e-300)
 
     def mean_weights(self) -> np.ndarray:
         """Weights that `combine` each source's bins into its mean flux, (B, K).
@@ -384,11 +449,12 @@ class CountsFit:
         coherent = ((self._scale_errors * solution.flux) @ w) ** 2
         if self.systematic:
             scatter = _share(variance, np.sum(w * self._nudged.covariance_times(w), axis=0))
-            coherent += np.maximum(scatter, np.sum((w.T @ self._flux_draws) ** 2, axis=1))
+            drawn = (np.sum((w.T @ draws) ** 2, axis=1) for draws in self._flux_draws)
+            coherent += np.maximum.reduce([scatter, *drawn])
             ratio = spilling_square(solution, self.model.n_sources) / solution.variance
             beside = ((solution.covariance != 0) @ np.abs(w) > 0) & (w == 0)
             spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
-            coherent += (_SPILL * self.systematic) ** 2 * spilt
+            coherent += self.spilt_share**2 * spilt
         # The same test as for one bin: against the variance if all else were known.
         known = (variance > 0) & (UNDETERMINED * variance < (1 / solution.information) @ w**2)
         factor = self._few_counts_factor @ w**2 / np.where(known, np.sum(w**2, axis=0), 1.0)
@@ -415,10 +481,10 @@ class CountsFit:
                 "the fitted detector pattern, and a changing background can look like a varying "
                 "source; give a pattern to measure them."
             )
-        if n := self.model.n_drifts:
+        if (drift := np.sqrt(np.sum(1 / self.likelihood.layout.precision))) > _NOTED_DRIFT:
             notes.append(
-                f"The background's detector pattern changes {n} time(s) within an epoch, and is "
-                "fitted anew after each."
+                f"The background's detector pattern drifts by about {drift:.1%} rms within its "
+                "epochs; the fluxes and their errors allow for it."
             )
         if errors.saturated:
             notes.append(

@@ -12,7 +12,7 @@ from ..linear.problem import Problem
 from ..linear.solver import Solution, solve
 from .model import CountsModel
 from .pattern import PatternLayout
-from .response_errors import Brightness, ResponseErrors, tilt
+from .response_errors import Brightness, GainEvidence, ResponseErrors, tilt
 from .whitening import Whitening
 
 __all__ = ["Likelihood", "Prediction"]
@@ -43,6 +43,8 @@ class Prediction:
         Exposures whose pattern can be traded for sources, as in staring, (N,). It is then kept
         as first guessed, and its change is added as counts that do not follow the level:
         otherwise the noise of the level would seem to tell the pattern from the sources.
+    steps : `~numpy.ndarray`
+        The pattern's drifts, in sigma of their prior, (n, D).
     fitted : bool
         False for a first guess.
     """
@@ -52,13 +54,14 @@ class Prediction:
     pattern: np.ndarray
     bright: Brightness
     loose: np.ndarray
+    steps: np.ndarray
     fitted: bool = True
 
     def towards(self, target: Prediction, fraction: float) -> Prediction:
         """Go a ``fraction`` of the way to ``target``."""
         mixed = {
             name: getattr(self, name) + fraction * (getattr(target, name) - getattr(self, name))
-            for name in ("other", "level", "pattern")
+            for name in ("other", "level", "pattern", "steps")
         }
         return replace(target, **mixed)
 
@@ -95,8 +98,9 @@ class Likelihood:
         total = self.model.counts.sum(axis=1)
         excess = (total - smooth.sum(axis=1)) / (smooth.sum(axis=1) + 100)
         other = np.where(self.model.background > 0, smooth * excess[:, None], self.model.counts)
-        dark, loose = Brightness.dark(*smooth.shape), np.zeros(len(total), bool)
-        return Prediction(other, self._flat_level, pattern, dark, loose, False)
+        bright = Brightness.of_contrast(self.model.counts, smooth + other, self.used)
+        loose, steps = np.zeros(len(total), bool), self.layout.steps(pattern)
+        return Prediction(other, self._flat_level, pattern, bright, loose, steps, False)
 
     def sources(self, errors: ResponseErrors) -> Design:
         """The sources' design, allowing for the fade in ``errors``."""
@@ -121,7 +125,7 @@ class Likelihood:
 
     def whitening(self, prediction: Prediction, errors: ResponseErrors) -> Whitening:
         """All errors of the counts: `sigma`, and the gain errors that the detectors share."""
-        shared = prediction.bright.gain_errors(errors.gain)
+        shared = prediction.bright.gain_errors(errors)
         return Whitening(
             self.sigma(prediction, errors), self.used, shared[:, : None if errors.gain else 0]
         )
@@ -142,12 +146,14 @@ class Likelihood:
             parts.append(
                 Design.from_columns([(np.zeros(0, int), np.zeros((0, d)))] * padding, n, d)
             )
-        design = Design.stack(parts)
+        design, prior = Design.stack(parts), self.layout.step_precision(padding)
+        # The prior is on the whole of each drift, so the part already made is fitted again.
+        net = self._net + self._lever(prediction) * self.layout.drifted(prediction.pattern)
         if not errors.gain:
-            return Problem(self._net, design, self.sigma(prediction, errors), self.used)
+            return Problem(net, design, self.sigma(prediction, errors), self.used, prior)
         whiten = self.whitening(prediction, errors)
         design = replace(design, values=whiten(design.values, design.exposure))
-        return Problem(whiten(self._net), design, np.ones((n, d)), self.used)
+        return Problem(whiten(net), design, np.ones((n, d)), self.used, prior)
 
     def all_starts(self, starts: np.ndarray) -> np.ndarray:
         """Add the level's breaks and the pattern's bins to the sources' and the background's."""
@@ -162,12 +168,13 @@ class Likelihood:
         other = self.offset + sources.predict(levels[:, :k])
         bright = self._brightness(start, solution, errors) if errors.shape else start.bright
         if not self.layout.fitted:
-            return Prediction(other, levels[:, k], start.pattern, bright, start.loose)
+            return Prediction(other, levels[:, k], start.pattern, bright, start.loose, start.steps)
         loose = start.loose | self._loose(solution)
-        change = self.layout.change(levels[:, k + 1 :])
+        change = self.layout.change(levels[:, k + 1 :]) - self.layout.drifted(start.pattern)
+        steps = self.layout.steps(start.pattern + change)
         other += loose[:, None] * self._lever(start) * change
         pattern = start.pattern + ~loose[:, None] * change
-        return Prediction(other, levels[:, k], pattern, bright, loose)
+        return Prediction(other, levels[:, k], pattern, bright, loose, steps)
 
     def _brightness(
         self, start: Prediction, solution: Solution, errors: ResponseErrors
@@ -175,10 +182,16 @@ class Likelihood:
         bright = Brightness.of_fit(self.model, self.sources(errors), solution, errors.growth)
         if not (errors.gain and bright.source.size):
             return bright
-        shared = bright.gain_errors(errors.gain)
+        return bright._replace(tail=self.gain_evidence(bright, start, solution, errors).tail())
+
+    def gain_evidence(
+        self, bright: Brightness, start: Prediction, solution: Solution, errors: ResponseErrors
+    ) -> GainEvidence:
+        """What a ``solution``, posed at ``start``, says about the gain errors of ``bright``."""
+        shared = bright.usual_gain(errors)[..., None] * bright.counts
         rows = np.repeat(np.arange(len(shared)), shared.shape[1])
-        white = self.whitening(start, errors)(shared.reshape(len(rows), -1), rows)
-        return bright.with_tails(
+        white = self.whitening(start, errors)(shared.reshape(len(rows), shared.shape[2]), rows)
+        return bright.gain_evidence(
             start.bright, solution, white.reshape(shared.shape), self.model.n_sources
         )
 
@@ -224,6 +237,7 @@ class Likelihood:
             target = self.advance(start, solution, errors)
             now, then = self.whitening(start, errors), self.whitening(target, errors)
             step = np.sum(now(self.npred(target) - self.npred(start)) ** 2)
+            step += np.sum((target.steps - start.steps) ** 2)
             reweighted = np.abs(then.sigma / now.sigma - 1)[self.used].max(initial=0)
             # A shared error weighs on one of an exposure's many directions, and matters less.
             reweighted = max(
@@ -251,7 +265,8 @@ class Likelihood:
 
         def cost(prediction: Prediction) -> float:
             npred = self.npred(prediction)
-            return self.deviance(npred, extra) - whitening.forgiven(self.model.counts - npred)
+            forgiven = whitening.forgiven(self.model.counts - npred)
+            return self.deviance(npred, extra) - forgiven + float(np.sum(prediction.steps**2))
 
         before, fraction = cost(start), 1.0
         while fraction > 1e-3:

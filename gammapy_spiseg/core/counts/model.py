@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..linear.design import Design
 
-__all__ = ["CountsModel"]
+__all__ = ["CountsModel", "Sightlines"]
+
+
+class Sightlines(NamedTuple):
+    """A line of sight crosses the coded mask at the sum of these two places.
+
+    Places are complex numbers, in cells from the mask's centre. They are NaN for a source or a
+    detector that has no one position.
+    """
+
+    sources: np.ndarray  # (N, K), as seen from the camera's centre
+    detectors: np.ndarray  # (D,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +47,10 @@ class CountsModel:
     off_axis : `~numpy.ndarray` or None
         Each source's angle from the pointing axis in degrees, (N, K). With it, automatic
         systematics tell a response that fades wrongly off axis from real variability.
-    n_drifts : int
-        How many of the ``groups`` were added because the data showed the pattern to change.
+    drift : `~numpy.ndarray` or None
+        The variance of a change of the fitted pattern just before each exposure, (N,).
+    sightlines : `Sightlines` or None
+        With these, automatic systematics allow for errors that belong to places on the coded mask.
     """
 
     counts: np.ndarray
@@ -46,7 +60,8 @@ class CountsModel:
     groups: np.ndarray | None = None
     offset: np.ndarray | None = None
     off_axis: np.ndarray | None = None
-    n_drifts: int = 0
+    drift: np.ndarray | None = None
+    sightlines: Sightlines | None = None
 
     def __post_init__(self) -> None:
         mask = np.asarray(self.mask, dtype=bool)

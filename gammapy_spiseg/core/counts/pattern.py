@@ -1,8 +1,9 @@
 """The background's detector pattern, fitted as extra components of the linear problem.
 
 The background is level x pattern. About a current guess, a change of the pattern is linear too:
-one column for each detector but a reference one, which takes the opposite change so that the
-pattern keeps a mean of one. Its error then reaches the fluxes like that of any other component.
+its columns are an orthonormal basis of the changes that keep its mean at one. Its error then
+reaches the fluxes like that of any other component. A drift is a step of all these components, with
+a Gaussian prior.
 """
 
 from __future__ import annotations
@@ -31,6 +32,8 @@ class PatternLayout:
         Where the group changes, and so the background's level must, (N,).
     starts : `~numpy.ndarray`
         The bins of the pattern's components, (N, number of components).
+    drifts, precision : `~numpy.ndarray`
+        The exposures at which a group's pattern drifts, and the inverse variance of each drift.
     """
 
     def __init__(self, model: CountsModel) -> None:
@@ -55,10 +58,48 @@ class PatternLayout:
         self._columns = width * _lanes(first, last)[:, None] + np.arange(width)
         self.starts = np.zeros((n_exposures, self._columns.max(initial=-1) + 1), bool)
         self.starts[first[:, None], self._columns] = True
+        self._first = first[self.group]
 
-        # Each group's reference is its last live detector; the others' numbers are their columns.
-        self._reference = n_detectors - 1 - self._live[:, ::-1].argmax(axis=1)
-        self._free = self._live[:, :width] & (np.arange(width) != self._reference[:, None])
+        self.drifts, self.precision = np.zeros(0, int), np.zeros(0)
+        if self.fitted and model.drift is not None:
+            self._place_drifts(model.drift, rows)
+
+        # Each group's reference is its last live detector; the others' numbers name the columns.
+        reference = n_detectors - 1 - self._live[:, ::-1].argmax(axis=1)
+        self._free = self._live[:, :width] & (np.arange(width) != reference[:, None])
+        # A column is one in its detector, less this. That is the reflection which takes the
+        # reference to the flat pattern, so the columns are orthonormal and sum to zero.
+        root = np.sqrt(np.maximum(self._live.sum(axis=1, keepdims=True), 1))
+        is_reference = np.arange(n_detectors) == reference[:, None]
+        self._balance = self._live * (1 + root * is_reference) / (root**2 + root)
+
+    def _place_drifts(self, drift: np.ndarray, rows: np.ndarray) -> None:
+        """Move each drift to the next of the ``rows`` in its group, if it has one on both sides."""
+        variance = np.zeros(len(drift))
+        for row in np.flatnonzero(drift):
+            own = rows[self.group[rows] == self.group[row]]
+            if 0 < (i := np.searchsorted(own, row)) < len(own):
+                variance[own[i]] += drift[row]
+        self.drifts = np.flatnonzero(variance)
+        self.precision = 1 / variance[self.drifts]
+        self.starts[self.drifts[:, None], self._columns[self.group[self.drifts]]] = True
+
+    def step_precision(self, padding: int) -> np.ndarray | None:
+        """The prior of the components and of ``padding`` more, as a `Problem` takes it."""
+        if not self.drifts.size:
+            return None
+        precision = np.zeros((len(self.starts), self.starts.shape[1] + padding))
+        precision[self.drifts] = self.precision[:, None]
+        return precision
+
+    def drifted(self, pattern: np.ndarray) -> np.ndarray:
+        """How far a ``pattern``, (N, D), has moved since its group began."""
+        return pattern - pattern[self._first]
+
+    def steps(self, pattern: np.ndarray) -> np.ndarray:
+        """The steps of a ``pattern``, (N, D), at the drifts, in sigma of their prior: (n, D)."""
+        before = [np.flatnonzero(self.group[:row] == self.group[row])[-1] for row in self.drifts]
+        return (pattern[self.drifts] - pattern[before]) * np.sqrt(self.precision)[:, None]
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sum values of shape (N, ...) over each group."""
@@ -80,11 +121,9 @@ class PatternLayout:
     def design(self, background: np.ndarray) -> Design:
         """Counts per unit change of the pattern, for ``background`` counts per unit pattern."""
         rows, detector = np.nonzero(self._free[self.group])
-        reference = self._reference[self.group[rows]]
-        entries = np.arange(len(rows))
-        values = np.zeros((len(rows), background.shape[1]))
-        values[entries, detector] = background[rows, detector]
-        values[entries, reference] = -background[rows, reference]
+        values = -self._balance[self.group[rows]]
+        values[np.arange(len(rows)), detector] += 1
+        values *= background[rows]
         component = self._columns[self.group[rows], detector]
         shape = (len(background), background.shape[1], self.starts.shape[1])
         return Design.from_entries(rows, component, values, shape)
@@ -94,8 +133,7 @@ class PatternLayout:
         change = np.zeros(self.used.shape)
         picked = np.take_along_axis(levels, self._columns[self.group], axis=1)
         change[:, :-1] = np.where(self._free[self.group], picked, 0.0)
-        change[np.arange(len(change)), self._reference[self.group]] = -change.sum(axis=1)
-        return change
+        return change - change.sum(axis=1, keepdims=True) * self._balance[self.group]
 
 
 def _lanes(first: np.ndarray, last: np.ndarray) -> np.ndarray:

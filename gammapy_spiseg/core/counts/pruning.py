@@ -128,12 +128,17 @@ def _band_steps(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
 
     merged = np.zeros(len(fit.solution.flux), int)
     merged[old_bins] = bins
-    scores = np.zeros((len(solution.flux), fit.error_scores.shape[1]))
-    np.add.at(scores, merged, fit.error_scores)
-    draws = solution.covariance_times(scores)
-    coherent = np.maximum(np.sum((draws[later] - draws[later - 1]) ** 2, axis=1), noise)
+    coherent = noise
+    for old_scores in fit.coherent_scores:
+        scores = np.zeros((len(solution.flux), old_scores.shape[1]))
+        np.add.at(scores, merged, old_scores)
+        draws = solution.covariance_times(scores)
+        coherent = np.maximum(np.sum((draws[later] - draws[later - 1]) ** 2, axis=1), coherent)
     length = np.bincount(bins, minlength=len(solution.flux))
     offsets = np.minimum(length[later], length[later - 1]) * noise / np.maximum(coherent, 1e-300)
+    # Were there no step, the edge's error would be a share of the higher flux on both sides.
+    higher = np.maximum(solution.flux[later] ** 2, solution.flux[later - 1] ** 2)
+    coherent += higher * both(fit.edge_errors(solution) ** 2)
     coherent += (_FADE_ERROR * errors.fade) ** 2 * both(solution.flux**2)
     coherent += np.hypot(_SPILL_CHANGE * errors.shape, _FADE_ERROR * errors.fade) ** 2 * both(
         spill(solution, k)

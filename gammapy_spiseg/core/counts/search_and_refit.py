@@ -17,14 +17,18 @@ from ..time_bins import TimeBins
 from .fit import CountsFit, given_errors
 from .likelihood import Likelihood, Prediction
 from .model import CountsModel
-from .pattern_drift import find_drifts, freed_at
+from .pattern_drift import find_drifts, with_drifts
 from .pruning import prune_steps
 from .response_errors import ResponseErrors
 
 __all__ = ["search_counts"]
 
-# The share of the progress bar for the first search, and for each of at most three quick ones.
-_FIRST_SEARCH, *_QUICK_SEARCHES = (0.0, 0.7), (0.7, 0.85), (0.85, 0.93), (0.93, 0.98)
+# The shares of the progress bar for the pilot, the main search, and at most three quick ones.
+_PILOT, _MAIN_SEARCH = (0.0, 0.2), (0.2, 0.75)
+_QUICK_SEARCHES = (0.75, 0.85), (0.85, 0.93), (0.93, 0.98)
+# The shape error that a pilot search takes. It must be too large rather than too small: the steps
+# that a smaller one admits absorb the misfit, which then measures smaller still.
+_PILOT_SHAPE = 0.08
 # The relative change of the errors, rms over all data, that calls for another search: it moves
 # the chi2 of a step by 10 %. In a single exposure it takes five times as much.
 _CHANGE = 0.05
@@ -46,8 +50,8 @@ def search_counts(
 
     The search runs on smooth first weights. While a fit on its bins changes the weights, the
     pattern or the response errors, quick searches follow. Steps that response errors could cause
-    are then taken out again. Where the residuals show that a fitted pattern has drifted, it is
-    freed and the search goes on; the fits' models then have more groups than those given.
+    are then taken out again. Where the residuals show that a fitted pattern has drifted, it may
+    do so and the search goes on; the fits' models then have a ``drift``.
 
     Parameters
     ----------
@@ -81,17 +85,16 @@ def search_counts(
         if result.interrupted or not (drifts := find_drifts(bands.fits)).any():
             break
         with Interruption() as interruption:
-            freed = [freed_at(model, drifts) for model in models]
-            again = _BandFits(freed, fit_options.statistic, given)
-            result = _search_again(again, result, drifts, options, constraints)
-            bands, models = again, freed
+            again = bands.with_drifts(drifts)
+            result = _search_again(again, result, drifts > 0, options, constraints)
+            bands = again
         if interruption:
             result = replace(result, interrupted=True)
     if barred is not None:
         forced = np.asarray(False if constraints.forced is None else constraints.forced, bool)
         if (result.starts & barred & ~forced).any():
             kept = Constraints((result.starts & ~barred) | forced, np.ones(barred.shape[1], bool))
-            bands = _BandFits(models, fit_options.statistic, given)
+            bands = _BandFits([fit.model for fit in bands.fits], fit_options.statistic, given)
             refit = _alternate(bands, *_with_pattern(bands, options, kept), None)
             result = replace(refit, interrupted=result.interrupted or refit.interrupted)
     return bands.fits, result
@@ -105,6 +108,11 @@ def _search_again(
     constraints: Constraints,
 ) -> Segmentation:
     """A quick search from the ``last`` bins, less the steps that may have stood in for a drift."""
+    bands.fit(last.starts)
+    # No step can have stood in for drifts that gain less than its price.
+    if last.chi2 - sum(fit.chi2 for fit in bands.fits) < last.penalty.max():
+        bands.measure_apertures()
+        return _summary(last, bands)
     near = binary_dilation(drifts, iterations=_NEAR_DRIFT)[:, None]
     fixed = np.asarray(False if constraints.fixed is None else constraints.fixed, bool)
     known = replace(constraints, starts=last.starts & (fixed | ~near))
@@ -124,9 +132,18 @@ def _alternate(
         background = [bands.n_components - 1]
         return find_bins(bands.problems(), options, known, background=background, progress=report)
 
-    result = search(options, constraints, *_FIRST_SEARCH)
+    is_unmeasured = None in bands.given and not bands.fits
+    has_pilot = is_unmeasured and options.method == "joint" and not np.all(constraints.fixed)
+    if has_pilot:
+        bands.errors = [errors or ResponseErrors.of_shape(_PILOT_SHAPE) for errors in bands.given]
+        result = search(replace(options, effort=0), constraints, *_PILOT)
+    else:
+        result = search(options, constraints, 0.0, _MAIN_SEARCH[1])
     with Interruption() as interruption:
         changed = bands.fit(result.starts)
+        if has_pilot and not result.interrupted:
+            result = search(options, replace(constraints, starts=result.starts), *_MAIN_SEARCH)
+            changed = bands.fit(result.starts)
         for span in _QUICK_SEARCHES:
             if not changed or result.interrupted or np.all(constraints.fixed):
                 break
@@ -137,6 +154,7 @@ def _alternate(
             result = search(options, constraints, *span)
             changed = bands.fit(result.starts)
         if not result.interrupted and any(errors != ResponseErrors() for errors in bands.errors):
+            bands.measure_apertures()
             pruned = _pruned(result, bands.fits, constraints)
             if not np.array_equal(pruned, result.starts):
                 result = replace(result, starts=pruned)
@@ -144,6 +162,7 @@ def _alternate(
     if interruption:
         result = replace(result, interrupted=True)
         bands.fit(result.starts)
+    bands.measure_apertures()
     if progress is not None and not result.interrupted:
         progress(1.0, result.cost)
     return _summary(result, bands)
@@ -215,6 +234,7 @@ class _BandFits:
             raise ValueError(
                 "a search needs at least one band, all with the same exposures and sources"
             )
+        self.statistic = statistic
         self.given = given  # None for the errors that are to be measured
         self.errors = [errors or ResponseErrors.of_shape() for errors in self.given]
         self.likelihoods = [Likelihood(model, statistic) for model in models]
@@ -222,6 +242,17 @@ class _BandFits:
         self.fits: list[CountsFit] = []
         self.n_components = models[0].n_sources + 1
         self.n_pattern = max(item.layout.starts.shape[1] for item in self.likelihoods)
+
+    def with_drifts(self, drifts: np.ndarray) -> _BandFits:
+        """The same bands with further drifts of the pattern, to be fitted from the present fits."""
+        models = [with_drifts(item.model, drifts) for item in self.likelihoods]
+        new = _BandFits(models, self.statistic, self.given)
+        new.errors = self.errors
+        new.predictions = [
+            replace(prediction, steps=item.layout.steps(prediction.pattern))
+            for prediction, item in zip(self.predictions, new.likelihoods, strict=True)
+        ]
+        return new
 
     def problems(self) -> list[Problem]:
         """The least-squares problems with the current weights, all with the same components."""
@@ -252,6 +283,10 @@ class _BandFits:
         self.predictions = [fit.prediction for fit in fits]
         self.errors = [fit.response_errors for fit in fits]
         return changed
+
+    def measure_apertures(self) -> None:
+        """Complete the present fits' response errors."""
+        self.fits = [fit.with_aperture() for fit in self.fits]
 
 
 def _differs(fit: CountsFit, before: Prediction, errors: ResponseErrors) -> bool:

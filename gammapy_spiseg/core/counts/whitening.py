@@ -49,6 +49,12 @@ class Whitening:
         _stretch(values, rows, self._axes, self._shrink)
         return values
 
+    def matrices(self, rows: slice) -> np.ndarray:
+        """The matrices, (n, D, D), that whiten the counts of these exposures."""
+        axes, weight = self._axes[rows], self._weight[rows]
+        shrunk = (axes.transpose(0, 2, 1) * self._shrink[rows, None]) @ axes
+        return (np.eye(weight.shape[1]) + shrunk) * weight[:, None]
+
     def undo(self, values: np.ndarray) -> np.ndarray:
         """The counts, (N, D), that whiten to ``values``."""
         counts = values.copy()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -34,6 +34,7 @@ ABSORBED = 1e-4
 DISTINCT_OFFSETS = 10
 # Between these, a measured shape error turns from the response's into a missing source's.
 _PLAUSIBLE = (0.08, 0.14)
+_N_FIELDS = 32  # draws of the aperture's errors, which give their rms to an eighth
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +127,10 @@ class TrialFit:
         self._noisy_weights = 1 + 2 * fit.weight_noise[rows].sum() / max(len(rows), 1)
         extra = fit.residuals[..., None]
         if fit.systematic:
-            extra = np.concatenate([extra, fit.error_draws()], axis=2)
-            self._moved = solution.covariance_times(fit.error_scores)
+            draws, scores = zip(*_response_errors(fit), strict=True)
+            extra = np.concatenate([extra, *draws], axis=2)
+            self._moved = solution.covariance_times(np.hstack(scores))
+            self._kinds = np.cumsum([0, *(each.shape[1] for each in scores[:-1])])
             self._bright = spilling_square(solution, fit.model.n_sources)
         self._n_extra, share = extra.shape[2], 1 - fit.variance_stat / fit.sigma**2
         parts = [rows[start : start + _BLOCK] for start in range(0, len(rows), _BLOCK)]
@@ -167,7 +170,8 @@ class TrialFit:
         variance = self._noisy_weights / left
         if fit.systematic:
             share /= np.where(alone > 0, alone, 1.0)
-            moved = np.sum((extra[:, 1:] - shared[:, seen] @ self._moved[seen]) ** 2, axis=1)
+            moved = (extra[:, 1:] - shared[:, seen] @ self._moved[seen]) ** 2
+            moved = np.add.reduceat(moved, self._kinds, axis=1).max(axis=1)
             repeats = np.maximum(n_seen / DISTINCT_OFFSETS, 1.0)
             coherent = np.maximum(moved / left**2, repeats * share / left) - share / left
             bright = np.flatnonzero(self._bright)
@@ -176,6 +180,19 @@ class TrialFit:
             coherent += fit.systematic**2 * (correlation2 @ self._bright[bright])
             variance += coherence(fit) * coherent
         return np.array([extra[:, 0] / left, np.sqrt(variance), extra[:, 0] ** 2 / left])
+
+
+def _response_errors(fit: CountsFit) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each kind of error, whitened draws, (N, D, M), and their scores, (B, M).
+
+    The aperture's are from its prior: its posterior would hold the source that is missing.
+    """
+    yield fit.error_draws(), fit.error_scores
+    if fit.aperture is not None and (rms := fit.response_errors.aperture):
+        axes, rng = fit.aperture.axes, np.random.default_rng(0)
+        fields = rms * rng.choice([-1, 1], (len(axes), _N_FIELDS)) / np.sqrt(_N_FIELDS)
+        draws = np.concatenate([white @ fields for _, white in fit.aperture_columns()])
+        yield draws, fit.aperture.scores @ (axes.T @ fields)
 
 
 def _block(solution: Solution, rows: np.ndarray, extra: np.ndarray, share: np.ndarray) -> _Block:

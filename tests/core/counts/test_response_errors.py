@@ -37,9 +37,10 @@ def test_the_error_has_no_cliff():
     rng = np.random.default_rng(1)
     counts, source = rng.poisson(SKY.expected([1, 0])), SKY.sources.predict(np.array([1.0, 0]))
     wrong = np.sqrt(np.mean(source**2, axis=1))[:, None] * rng.normal(size=source.shape)
-    errors = [auto(SKY.model(counts + x * wrong)).error[0] for x in np.arange(0, 0.031, 0.003)]
-    assert errors[-1] > 2 * errors[0]
-    assert np.abs(np.diff(np.log(errors))).max() < 0.35
+    fits = [auto(SKY.model(counts + x * wrong)) for x in np.arange(0, 0.031, 0.003)]
+    assert fits[-1].systematic > 3 * fits[0].systematic
+    assert fits[-1].error[0] > 1.2 * fits[0].error[0]
+    assert np.abs(np.diff(np.log([fit.error[0] for fit in fits]))).max() < 0.2
 
 
 def test_whitening_against_the_dense_inverse_square_root():
@@ -66,7 +67,9 @@ def test_gain_errors_give_generalised_least_squares_and_grow_off_axis():
     normal, right = 0, 0
     for p, s in enumerate(source):
         covariance = np.diag(fit.npred[p] + 0.03**2 * np.mean(s**2))
-        covariance += errors.gain**2 * fit.posed.bright.tail[p, 0] * np.outer(s, s)
+        edge = 0.075 * (sky.off_axis[p] / 13) ** 8 * fit.flux[0] * design[p, :, 0]
+        gains = errors.gain**2 * np.outer(s, s) + np.outer(edge, edge)
+        covariance += fit.posed.bright.tail[p, 0] * gains
         weighted = np.linalg.solve(covariance, design[p]).T
         normal, right = normal + weighted @ design[p], right + weighted @ model.counts[p]
     assert_allclose(fit.flux, np.linalg.solve(normal, right), rtol=1e-4)
@@ -88,7 +91,7 @@ def test_errors_return_with_the_offset():
     def error(pointings, weights):
         sky = Sky(pointings, [(0, 0)])
         fit = fit_counts(sky.model(sky.expected([3])), sky.starts(25), systematic=errors)
-        return np.linalg.norm(np.array(weights) @ fit._flux_draws[:2])
+        return np.linalg.norm(np.array(weights) @ fit._flux_draws[0][:2])
 
     twice, moved = grid(50), np.vstack([grid(25), grid(25, centre=(1, 1))])
     one = error(twice, [1, 0])
@@ -97,6 +100,16 @@ def test_errors_return_with_the_offset():
     assert error(moved, [1, -1]) > 0.5 * one
     # While staring nothing averages down: the gain error alone is 2 % times the tails' core.
     assert error(grid(50, step=0), [0.5, 0.5]) > max(2 * one, 3 * 0.015)
+
+
+def test_a_quiet_source_limits_the_gain_error_and_a_variable_one_does_not():
+    rng = np.random.default_rng(8)
+    source = SKY.sources.predict(np.array([1.0, 0.0]))
+    wrong = 0.04 * np.sqrt(np.mean(source**2, axis=1))[:, None] * rng.normal(size=source.shape)
+    for scatter, share in ((0.0, 0.5), (0.1, 1.0)):
+        counts = SKY.expected([1, 0]) + wrong + scatter * source * rng.normal(size=(100, 1))
+        errors = auto(SKY.model(rng.poisson(counts)), SKY.starts()).response_errors
+        assert_allclose(errors.gain, share * 0.7 * errors.shape, rtol=0.1)
 
 
 def test_variability_that_the_bins_miss_is_not_taken_for_response_errors():
