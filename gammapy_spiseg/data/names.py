@@ -35,14 +35,16 @@ def closest_names(name: str, names: Iterable[str], n: int = 3) -> list[str]:
     """The ``n`` names most like ``name``, best first; names that contain it come first."""
     key = name_key(name)
     matcher = difflib.SequenceMatcher(b=key, autojunk=False)
-
-    def likeness(candidate: str) -> float:
+    best: list[tuple[float, str]] = []
+    for candidate in names:
         other = name_key(candidate)
         matcher.set_seq1(other)
         nested = min(len(key), len(other)) >= 3 and (key in other or other in key)
-        return matcher.ratio() + nested
-
-    return sorted(names, key=likeness, reverse=True)[:n]
+        # The quick ratio is an upper bound, which spares most of a long catalogue the slow one.
+        if len(best) < n or matcher.quick_ratio() + nested > best[-1][0]:
+            best.append((matcher.ratio() + nested, candidate))
+            best = sorted(best, key=lambda pair: -pair[0])[:n]
+    return [candidate for _, candidate in best]
 
 
 def match_name(name: str, names: Iterable[str]) -> str:

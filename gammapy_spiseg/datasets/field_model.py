@@ -11,6 +11,7 @@ from gammapy.modeling.models import DatasetModels, ModelBase, SkyModel
 
 from ..data.bin_rules import ChangePoints
 from ..data.names import name_key
+from ..io.catalog.collection import collect
 from .background import SPIBackground
 from .sky_cells import point_direction
 from .stock_fit.variability import FieldVariability
@@ -110,8 +111,7 @@ def sky_models(
                 f"model {model.name!r}: an SPI dataset takes only SkyModels, and fits its own "
                 "background; keep this one from it with datasets_names"
             )
-    # From a list, as copying the covariance of a whole catalogue takes a second.
-    return DatasetModels(chosen)
+    return collect(DatasetModels, chosen)
 
 
 def _applies(model: ModelBase, dataset_names: Sequence[str]) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -176,12 +177,14 @@ def _background(settings: Settings) -> SPIBackground | None:
 def _models(settings: Settings, dataset: SPIDataset) -> Models:
     models = Models()
     axes = SkyCoord(dataset.pointings["ra_x"], dataset.pointings["dec_x"], unit="deg")
+    # What no exposure can see need not become a model.
+    read_near = partial(read_catalog, near=axes, radius=dataset.response.max_offset * u.deg)
     if isinstance(settings.catalog, Path):
-        models = read_catalog(settings.catalog, near=axes, keep=_mentioned(settings))
+        models = read_near(settings.catalog, keep=_mentioned(settings))
     elif settings.catalog == "none":
         log.info("Using no catalogue.")
     elif settings.catalog or not settings.add_source or _from_archive(settings):
-        models = _builtin_models(settings, axes)
+        models = _builtin_models(settings, read_near(keep=_mentioned(settings)))
     else:
         log.info("Fitting only the added sources; --catalog builtin adds the known ones.")
     for name, position in settings.add_source.items():
@@ -195,9 +198,8 @@ def _from_archive(settings: Settings) -> bool:
     return any(map(is_archive_data, settings.observation))
 
 
-def _builtin_models(settings: Settings, axes: SkyCoord) -> Models:
+def _builtin_models(settings: Settings, models: Models) -> Models:
     """The known sources, with those that the user named or fetched, and less those added anew."""
-    models = read_catalog(near=axes, keep=_mentioned(settings))
     added = [point_source(name, position) for name, position in settings.add_source.items()]
     for source in added:
         for twin in (_near(models, source.name), _near(models, source.position)):

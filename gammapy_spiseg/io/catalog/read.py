@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import os
+import pickle
 import re
 from collections.abc import Iterable, Sequence
+from functools import cache
 from pathlib import Path
 
 import astropy.units as u
@@ -22,6 +24,7 @@ from ..files.paths import expand
 from ..files.text import read_text
 from ..files.yamlfile import read_yaml
 from .builtin import BuiltinModels, builtin_table
+from .collection import collect, models_from_dict
 from .columns import DEFAULT_AMPLITUDE, DEFAULT_INDEX, REFERENCE, parse_position, source_table
 from .formats import read_source_table
 from .shapes import mark_as_default
@@ -52,7 +55,7 @@ def read_catalog(
         catalogue; a dataset that is given it leaves out the sources too faint for its data.
     near : `~astropy.coordinates.SkyCoord`, optional
         Leave out the sources farther than ``radius`` from all these positions, usually the
-        pointings. Gammapy is slow with thousands of models. YAML is always read whole.
+        pointings. Only those kept cost the time of a model. YAML is always read whole.
     radius : `~astropy.units.Quantity`, optional
         Default is 35 deg, beyond the reach of any response.
     keep : list of str, optional
@@ -90,22 +93,20 @@ def read_catalog(
     if len(table) > LIMITS["source models"]:
         where += " (choose a part of the sky with near=)"
     check_limit("source models", len(table), where)
-    models = Models()
-    if path is None:
-        models = BuiltinModels()
-        models.optional = frozenset(table["name"].tolist()) - named
     stated = table.meta.get("stated", ())
-    # Models(list) would at once build a dense covariance matrix: 0.5 GB for 1600 sources.
-    models.extend(
-        _point_source(str(name), ra, dec, _power_law(index, amplitude, name in stated))
+    sources = (
+        _point_source(str(name), ra, dec, index, amplitude, name in stated)
         for name, ra, dec, index, amplitude in table.iterrows()
     )
+    models = collect(BuiltinModels if path is None else Models, sources)
+    if path is None:
+        models.optional = frozenset(models.names) - named
     return models
 
 
 def default_spectrum() -> PowerLawSpectralModel:
     """The spectrum of a source that has none: a frozen power law of index 2, about 10 mCrab."""
-    return _power_law(DEFAULT_INDEX, DEFAULT_AMPLITUDE)
+    return _point_source("default", 0, 0).spectral_model
 
 
 def point_source(name: str, position: SkyCoord | str) -> SkyModel:
@@ -125,7 +126,7 @@ def point_source(name: str, position: SkyCoord | str) -> SkyModel:
     if not str(name).strip():
         raise ValueError("a source needs a name")
     icrs = _one_position(position)
-    return _point_source(str(name).strip(), icrs.ra.deg, icrs.dec.deg, default_spectrum())
+    return _point_source(str(name).strip(), icrs.ra.deg, icrs.dec.deg)
 
 
 def find_source(
@@ -184,21 +185,31 @@ def _one_position(position: SkyCoord | str) -> SkyCoord:
     return position.icrs.reshape(())
 
 
-def _power_law(index: float, amplitude: float, stated: bool = False) -> PowerLawSpectralModel:
-    spectrum = PowerLawSpectralModel(
-        index=float(index), amplitude=float(amplitude) * _DNDE, reference=REFERENCE * u.keV
-    )
-    spectrum.freeze()
+@cache
+def _template() -> bytes:
+    """A frozen point source, pickled: Gammapy's constructors take ten times as long as loading."""
+    amplitude, reference = DEFAULT_AMPLITUDE * _DNDE, REFERENCE * u.keV
+    model = SkyModel(PowerLawSpectralModel(amplitude=amplitude, reference=reference), name="new")
+    # Set afterwards: the constructor would spend 7 ms evaluating it on a map, to check its unit.
+    model.spatial_model = PointSpatialModel(frame="icrs")
+    model.freeze()
+    return pickle.dumps(model)
+
+
+def _point_source(
+    name: str,
+    ra: float,
+    dec: float,
+    index: float = DEFAULT_INDEX,
+    amplitude: float = DEFAULT_AMPLITUDE,
+    stated: bool = False,
+) -> SkyModel:
+    model = pickle.loads(_template())
+    model._name, place, spectrum = name, model.spatial_model, model.spectral_model
+    place.lon_0.value, place.lat_0.value = float(ra), float(dec)
+    spectrum.index.value, spectrum.amplitude.value = float(index), float(amplitude)
     if not stated:
         mark_as_default(spectrum)
-    return spectrum
-
-
-def _point_source(name: str, ra: float, dec: float, spectrum: PowerLawSpectralModel) -> SkyModel:
-    model = SkyModel(spectrum, name=name)
-    # Set afterwards: the constructor would spend 7 ms evaluating it on a map, to check its unit.
-    model.spatial_model = PointSpatialModel(lon_0=ra * u.deg, lat_0=dec * u.deg, frame="icrs")
-    model.spatial_model.freeze()
     return model
 
 
@@ -231,7 +242,7 @@ def _read_models(path: Path) -> Models:
     if not components or not isinstance(components, list):
         raise ValueError(f"{path}: not a file of Gammapy models, it has no list of 'components'")
     try:
-        return Models.from_dict(data, path=path.parent)
+        return models_from_dict(data, path.parent)
     except (KeyError, TypeError, ValueError, AttributeError, NameError, OSError) as error:
         cause = " ".join(str(error).split())[:200]
         if isinstance(error, KeyError) and " " not in cause:
