@@ -270,12 +270,14 @@ def blind(seeds):
             if all(position.separation(model.position).deg > 2 for model in sky.models):
                 sky.add(position, 0.0)
         sky.listed = sky.models
-        quiet = fit(sky.observe(), fluxes="least_squares", transients="off", effort=0)
         sigmas = np.append(sky.rng.uniform(10, 11), 10 * 20 ** sky.rng.random(9))
         mjd = sky.pointings["tstart"].data
-        for name, flux in zip(quiet.names, sigmas * quiet.summary()["flux_err"].data, strict=True):
-            curve = (steady if name == "S0" else fields._variability)(mjd, sky.rng)
-            sky.truth[name] = flux * curve / curve.mean()
+        curves = [fields._variability(mjd, sky.rng) for _ in sigmas]
+        # The errors depend on how the sources vary, and so on their fluxes.
+        for fluxes in ("least_squares", "posterior"):
+            listed = fit(sky.observe(), fluxes=fluxes, transients="off", effort=0).summary()
+            for row, sigma, curve in zip(listed, sigmas, curves, strict=True):
+                sky.truth[row["name"]] = sigma * row["flux_err_stat"] * curve / curve.mean()
         sky.listed = []
         field = fit(sky.observe(), transients="add")
         table, summary, n = field.transients(), field.summary(), len(rows)

@@ -22,7 +22,7 @@ Counts = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 # Numbers held for one batch of trials: 32 MB.
 _BATCH = 4_000_000
 # Exposures in one dense block of the design: more make fewer products, but with more zeros.
-_BLOCK = 16
+_BLOCK = 10
 # Up to so many bins, their whole covariance is kept: 32 MB.
 _DENSE = 2000
 # A trial is one of the fitted components if they leave it less than this share of its
@@ -114,16 +114,29 @@ class _Block(NamedTuple):
 class TrialFit:
     """A fit, made ready for many trial sources that shine in some ``exposures``.
 
-    A trial's time is in proportion to the exposures that see it, not to all of them.
+    A trial's time is in proportion to the exposures that see it, not to all of them. They are
+    taken in blocks, which end wherever the label ``visit``, (N,), changes.
     """
 
-    def __init__(self, fit: CountsFit, exposures: np.ndarray | slice | None = None) -> None:
+    def __init__(
+        self,
+        fit: CountsFit,
+        exposures: np.ndarray | slice | None = None,
+        visit: np.ndarray | None = None,
+    ) -> None:
         self.fit, solution = fit, fit.solution
         chosen = np.zeros(len(fit.used), bool)
         chosen[slice(None) if exposures is None else exposures] = True
         rows = np.flatnonzero(chosen & fit.informative)
+        changes = [] if visit is None else np.flatnonzero(np.diff(visit[rows])) + 1
+        parts = [
+            part
+            for run in np.split(rows, changes)
+            for part in np.array_split(run, max(-(-len(run) // _BLOCK), 1))
+            if len(part)
+        ]
         self._block_of = np.full(len(chosen), -1)
-        self._block_of[rows] = np.arange(len(rows)) // _BLOCK
+        self._block_of[rows] = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         self._noisy_weights = 1 + 2 * fit.weight_noise[rows].sum() / max(len(rows), 1)
         extra = fit.residuals[..., None]
         if fit.systematic:
@@ -133,7 +146,6 @@ class TrialFit:
             self._kinds = np.cumsum([0, *(each.shape[1] for each in scores[:-1])])
             self._bright = spilling_square(solution, fit.model.n_sources)
         self._n_extra, share = extra.shape[2], 1 - fit.variance_stat / fit.sigma**2
-        parts = [rows[start : start + _BLOCK] for start in range(0, len(rows), _BLOCK)]
         self._blocks = [_block(solution, part, extra, share) for part in parts]
         n_bins = len(solution.flux)
         self._covariance = solution.covariance_times(np.eye(n_bins)) if n_bins <= _DENSE else None

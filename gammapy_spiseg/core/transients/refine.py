@@ -30,9 +30,6 @@ RADIUS_PER_RMS = 1.067
 # A source cannot be told from a flare that takes more than this share of its flux, but for the
 # flare's height; and the height is the source's if fitting both costs less chi2 than this.
 _ALIKE, _COMPATIBLE = 0.5, 12.0
-# Exposures on either side of an interval that tell whether SPI was dithering then, and the rms of
-# their pointings, in degrees, below which it was not: half of the smallest dither's.
-_AROUND, _LEAST_DITHER = 6, 1.0
 
 
 class Located(NamedTuple):
@@ -60,6 +57,7 @@ def locate(
 
     Without ``anywhere`` it keeps its interval, and has no rivals.
     """
+    evidence = trial.significance
     span, starts = (trial.first, trial.stop), np.empty((0, 3))
     if anywhere:
         span = _best_spans(sky, trial, _rough_span(sky, trial))[0]
@@ -82,11 +80,11 @@ def locate(
     ]
     odds = np.exp([(fit.gain - best.gain) / (2 * trial.inflation) for fit in others])
     distances = np.array([angles(fit.direction, best.direction) for fit in others])
-    evidence = max(highest.significance, trial.significance)
+    evidence = max(evidence, highest.significance, trial.significance)
     trial, variance, flare = _as_flare(sky, trial, best, flares, listed)
     square = (variance * trial.inflation + odds @ distances**2) / (1 + odds.sum())
     floor = max(position_floor(band) for band in sky.bands)
-    staring = RESOLUTION / 2 * max(1 - _dither(sky, trial) / _LEAST_DITHER, 0.0)
+    staring = RESOLUTION / 2 * float(sky.bands[0].staring[trial.first : trial.stop].mean())
     radius = np.sqrt(RADIUS_PER_RMS**2 * square + floor**2 + staring**2)
     return Located(trial, evidence, float(min(radius, sky.reach)), staring > RESOLUTION / 4, flare)
 
@@ -98,13 +96,6 @@ def _rivals(sky: Sky, direction: np.ndarray, span: tuple[int, int]) -> np.ndarra
     chosen = np.array(peaks(scan.directions, heights, _MOST_RIVALS), int)
     starts = scan.directions[chosen[heights[chosen] > _RIVAL * heights.max(initial=0)]]
     return starts[angles(starts, direction) > RESOLUTION / 2]
-
-
-def _dither(sky: Sky, trial: Trial) -> float:
-    """The rms of the pointings that see a source, in and around its interval, in degrees."""
-    axes = sky.bands[0].view.axes[max(trial.first - _AROUND, 0) : trial.stop + _AROUND, 0]
-    axes = axes[angles(axes, trial.direction) < sky.bands[0].view.edge]
-    return float(np.degrees(np.sqrt(axes.var(axis=0).sum()))) if len(axes) else 0.0
 
 
 def _in_view(sky: Sky, trial: Trial) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

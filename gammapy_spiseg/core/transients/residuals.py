@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.ndimage import convolve1d
+from scipy.ndimage import convolve1d, uniform_filter1d
 
 from ..counts.fit import CountsFit
 from ..counts.response_errors import USUAL_SHAPE, dense_column, sure_square
@@ -28,11 +28,22 @@ from ..posterior.tracks import flux_units
 from ..posterior.variability import Variability
 from .view import SkyView, angles, moved
 
-__all__ = ["Band", "Columns", "Peeled", "Residuals", "Sums", "slopes", "with_slopes"]
+__all__ = [
+    "PLAUSIBLE_SHAPE",
+    "Band",
+    "Columns",
+    "Peeled",
+    "Residuals",
+    "Sums",
+    "slopes",
+    "with_slopes",
+]
 
 #: Counts per unit flux of m trials, (n, m, D), in the exposures that it is given, (n,).
 Columns = Callable[[np.ndarray], np.ndarray]
 
+#: The largest shape error that the real Crab gives in any band.
+PLAUSIBLE_SHAPE = 0.03
 # Degrees over which a shadow's slope is taken: far less than the 0.25 between a table's nodes.
 _NUDGE = 0.005
 # Exposures whose columns are held at once; the filter takes some 0.05 s over them.
@@ -44,21 +55,26 @@ _USUAL_RMS, _USUAL_MEMORY = 0.4, 10.0
 _UNSPLIT_RMS = 0.5
 # Degrees. Pointings that lie closer repeat most of each other's response errors.
 _SAME_OFFSET = 1.0
+# Exposures on either side that tell whether SPI is dithering, and the rms of their pointings, in
+# degrees, below which it is not: half of the smallest dither's.
+_AROUND, _LEAST_DITHER = 4, 1.0
 _DITHER_ROUND = 25  # exposures of the 5 x 5 pattern
 
 
 class Peeled(NamedTuple):
     """A feature that is taken into the model, so that the search can look behind it.
 
-    It is a source at ``direction`` with a ``flux`` in each band or, if that is None, a glitch of
-    one ``detector``. It is free during the exposures ``first:stop``.
+    It is a source at ``direction`` with a ``flux`` in each band or, if that is None, a change of
+    the background in some ``detectors``. It is free during the exposures ``first:stop``, and
+    explains this much ``chi2`` in each band.
     """
 
     direction: np.ndarray | None
     first: int
     stop: int
     flux: np.ndarray
-    detector: int = -1
+    chi2: np.ndarray
+    detectors: tuple[int, ...] = ()
 
 
 class Sums(NamedTuple):
@@ -100,14 +116,30 @@ class Band:
 
     @cached_property
     def noise(self) -> Noise:
-        """How the fit's components vary."""
+        """How the fit's components vary.
+
+        While SPI stares, a transient's edges pass for drifts of the detector pattern. So those
+        drifts are undone here, and the search weighs each excess as a drift and as a source.
+        """
+        fit, k = self.fit, self.fit.model.n_sources + 1
         if self.variability is not None:
-            return Noise.of(self.variability, self.times)
-        solution, k = self.fit.solution, self.fit.model.n_sources + 1
-        noise = Noise.steady(solution.starts)
-        rms = np.minimum(_USUAL_RMS * np.abs(solution.levels), _UNSPLIT_RMS * self.unit)
-        _add_usual_noise(noise, slice(k), rms[:, :k])
+            noise = Noise.of(self.variability, self.times)
+        else:
+            noise, layout = Noise.steady(fit.solution.starts), fit.likelihood.layout
+            noise.variance[layout.drifts, LEVEL, k:] = 1 / layout.precision[:, None]
+            rms = np.minimum(_USUAL_RMS * np.abs(fit.solution.levels), _UNSPLIT_RMS * self.unit)
+            _add_usual_noise(noise, slice(k), rms[:, :k])
+        steps = noise.variance[:, LEVEL, k:]
+        steps[np.isfinite(steps) & (self.staring[:, None] > 0.5)] = 0.0
         return noise
+
+    @cached_property
+    def staring(self) -> np.ndarray:
+        """From zero in a dither to one where all pointings around an exposure agree, (N,)."""
+        axes = self.view.axes[:, 0]
+        mean = uniform_filter1d(axes, 2 * _AROUND + 1, axis=0, mode="reflect")
+        rms = np.degrees(np.sqrt(np.maximum(1 - np.sum(mean**2, axis=1), 0.0)))
+        return np.maximum(1 - rms / _LEAST_DITHER, 0.0)
 
     @cached_property
     def level(self) -> np.ndarray:
@@ -167,6 +199,8 @@ class Residuals:
         Which of their fluxes is this band's.
     tick : callable
         Called with the number of exposures, whenever some have been filtered.
+    lenient : bool
+        Take response errors above `PLAUSIBLE_SHAPE` for the work of sources yet to be found.
 
     Attributes
     ----------
@@ -177,8 +211,14 @@ class Residuals:
     """
 
     def __init__(
-        self, band: Band, peeled: Sequence[Peeled], index: int, tick: Callable[[int], None]
+        self,
+        band: Band,
+        peeled: Sequence[Peeled],
+        index: int,
+        tick: Callable[[int], None],
+        lenient: bool,
     ) -> None:
+        self._lenient = lenient
         self.band, self._tick, fit = band, tick, band.fit
         solution, errors = fit.solution, fit.response_errors
         self.design, self.noise, unit = solution.problem.design, band.noise, band.unit
@@ -187,6 +227,7 @@ class Residuals:
         self._blur = errors.shape * self.design.predict(sure[solution.index])
         self._share = (fit.used * (1 - fit.variance_stat / fit.sigma**2)).sum(axis=1)
         self._share /= np.maximum(fit.used.sum(axis=1), 1)
+        self._explained = sum(each.chi2[index] for each in peeled)
         self._new_blur, self.own = np.zeros(fit.used.shape), np.ones(fit.used.shape)
         if peeled:
             designs, noises = zip(*(self._peel(each, index) for each in peeled), strict=True)
@@ -216,9 +257,10 @@ class Residuals:
         band, n, d = self.band, len(self.own), self.band.level.shape[1]
         rows = np.arange(feature.first, feature.stop)
         if feature.direction is None:
-            counts = np.tile(np.arange(d) == feature.detector, (len(rows), 1, 1)).astype(float)
-            columns = [(rows, band.whitened(counts, rows)[:, 0])]
-            return Design.from_columns(columns, n, d), Noise.steady(np.arange(n)[:, None] == 0)
+            counts = band.view.livetime[rows, None] * np.eye(d)[list(feature.detectors)]
+            columns = [(rows, each) for each in band.whitened(counts, rows).transpose(1, 0, 2)]
+            flat = np.tile(np.arange(n)[:, None] == 0, len(columns))
+            return Design.from_columns(columns, n, d), Noise.steady(flat)
         every = np.arange(n)
         counts = slopes(band.view.counts(with_slopes(feature.direction[None]), every))
         white = band.whitened(counts, every)
@@ -294,6 +336,20 @@ class Residuals:
         dof = np.maximum(_sums(np.maximum(self.band.fit.used.sum(axis=1) - 1, 0), spans), 1)
         return np.maximum(chi2 / dof - 2 * np.sqrt(2 / dof), 1.0)
 
+    def _trust(self, explained: np.ndarray) -> np.ndarray:
+        """The share of the measured response errors' variance that is really the response's.
+
+        Missing sources pass for such errors. So the chi2 that a trial and the peeled features
+        explain is taken out of that which the errors stand for, as far as they exceed the usual.
+        """
+        fit = self.band.fit
+        if not fit.response_errors.gain:
+            return np.ones(len(explained))
+        share = (self._explained + explained) / max(self._share @ fit.used.sum(axis=1), 1e-300)
+        trust = np.maximum(1 - np.minimum(share, 1) ** 2, min(USUAL_SHAPE / fit.systematic, 1) ** 2)
+        most = (PLAUSIBLE_SHAPE / fit.systematic) ** 2 if self._lenient else 1.0
+        return coherence(fit) * np.minimum(trust, most)
+
     def _systematic(
         self,
         spans: np.ndarray,
@@ -306,19 +362,14 @@ class Residuals:
         They average down over the distinct pointings alone, and over no more than a few. A blurred
         source also spills into the trial: its flux, times the shape error and their correlation.
         """
-        band, fit = self.band, self.band.fit
+        band = self.band
         rows = slice(first := spans[:, 0].min(), first + len(contrast))
         total = contrast.sum(axis=0)
         weights, n = contrast / total, len(contrast)
         by_pointing = sparse.csr_array((np.ones(n), (band.pointing[rows], np.arange(n)))) @ weights
         squares = np.maximum(np.sum(by_pointing**2, axis=0), 1 / DISTINCT_OFFSETS)
         repeats = np.maximum(squares / np.sum(weights**2, axis=0), 1.0)
-        # A missing source passes for an error of the response. So what the trial explains is taken
-        # out of the chi2 that the measured errors stand for.
-        trust = np.full(len(spans), coherence(fit))
-        if fit.response_errors.gain:
-            misfit = self._share @ fit.used.sum(axis=1)
-            trust *= misfit**2 / (misfit**2 + explained**2 + 1e-300)
+        trust = self._trust(explained)
         own = self.own.mean(axis=1)
         listed, new = ((part / own)[rows] @ weights for part in (self._share, own - 1))
         spilt = np.zeros(len(spans))

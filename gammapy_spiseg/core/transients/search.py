@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..inference.trial_sources import ABSORBED
 from .false_alarm import FalseAlarm
 from .flares import Flare, explained, list_flares, worst_offset
 from .refine import RESOLUTION, Located, locate
-from .residuals import Band, Peeled
+from .residuals import PLAUSIBLE_SHAPE, Band, Peeled
 from .scan import Scan, peaks
 from .sensitivity import Limits, confusion, discounted, limits
 from .trials import Sky, Trial, significances
@@ -38,6 +39,9 @@ _ON_GRID, _MOST_REFINED = 0.85, 3
 # In chi2. A new source must beat a listed source's flare, or one detector's glitch, by this much:
 # its two more parameters gain more by chance once in 400 times.
 _MARGIN = 12.0
+# What a source's chi2 pays against the evidence for a drift of the pattern: 2 ln of its 1,000
+# positions and its few fluxes, and of the odds of 20 that an excess is a drift.
+_SOURCE_PRICE = 23.0
 # Features that are peeled off before the search gives up: more mean a wrong model of the field.
 _MOST_FEATURES = 30
 # Passes of the filter through all exposures that one round takes, for the progress bar.
@@ -66,7 +70,7 @@ class Findings:
     detections : list of `Detection`
         The most significant first.
     glitches : list of `Peeled`
-        Excesses that one detector explains as well as a source.
+        Excesses that the background of one detector, or of all, explains as well as a source.
     threshold : float
         The significance that a detection needs.
     highest : float
@@ -127,7 +131,11 @@ class _Found(NamedTuple):
 
 class _Search:
     def __init__(self, sky: Sky, listed: np.ndarray, false_alarm: float) -> None:
-        self.sky, self.listed, self.wanted = sky, listed, false_alarm
+        self.listed, self.wanted = listed, false_alarm
+        # Response errors that are too large to be true would hide the sources that cause them.
+        self.sky = replace(
+            sky, lenient=any(band.fit.systematic > PLAUSIBLE_SHAPE for band in sky.bands)
+        )
         self.flares = list_flares(sky.bands, listed)
         self.untested = list(self.flares)
         self.features: list[_Feature] = []
@@ -144,22 +152,22 @@ class _Search:
         complete = self._peel_all(best)
         # Each was found with the later ones still in the counts, which may have moved it or made
         # it. After that, what they hid can show.
-        for _ in range(2):
-            if len(self.features) < 2 or not self._refit():
+        for again in (True, False):
+            if len(self.features) + self.sky.lenient < 2 or not self._refit() or not again:
                 break
-            complete = self._peel_all(self._candidates(self._scan())[0])
+            before, complete = self.n_peeled, self._peel_all(self._candidates(self._scan())[0])
+            if self.n_peeled == before:
+                break
         confused = confusion(self.sky)
-        detections = [self._detection(number, confused) for number in self.found]
-        passed = [self._passes(each) for each in detections]
-        left = self.left + [
-            each.located.trial._replace(significance=each.located.evidence)
-            for each, kept in zip(self.found.values(), passed, strict=True)
-            if not kept
-        ]
+        detections = []
+        for number, (located, _) in self.found.items():
+            if (detection := self._detection(number, confused)).false_alarm <= self.wanted:
+                detections.append(detection)
+            else:
+                self.left.append(located.trial._replace(significance=located.evidence))
         highest = [
-            discounted(self.sky, t, t.significance / self._widening(t, confused)) for t in left
+            discounted(self.sky, t, t.significance / self._widening(t, confused)) for t in self.left
         ]
-        detections = list(filter(self._passes, detections))
         detections.sort(key=lambda each: -each.located.trial.significance)
         return Findings(
             detections,
@@ -221,9 +229,6 @@ class _Search:
         # A chi2 of two degrees of freedom passes x with a chance of exp(-x / 2).
         return min(as_peak, self.n_tests * float(np.exp(-chi2 / 2)), 1.0)
 
-    def _passes(self, detection: Detection) -> bool:
-        return detection.false_alarm <= self.wanted
-
     def _from_sky(self, candidates: list[Trial]) -> _Found | None:
         self.left = candidates[:_CANDIDATES]
         tried: list[Trial] = []
@@ -261,7 +266,7 @@ class _Search:
         self.sky = replace(self.sky, peeled=[each.peeled for each in self.features])
 
     def _known_cause(self, trial: Trial) -> _Feature | None:
-        """A listed source, an earlier detection or one detector that does about as well."""
+        """A listed source, an earlier detection, or the background, if it does about as well."""
         owners: list[int | None] = [None] * len(self.listed) + list(self.found)
         known = np.vstack([self.listed, *(own.trial.direction for own, _ in self.found.values())])
         axes = self.sky.bands[0].view.axes[trial.first : trial.stop, 0]
@@ -276,33 +281,43 @@ class _Search:
         sums = [own.sums(partial(columns, own.band), spans) for own in self.sky.residuals]
         plain = significances(sums, self.sky.spectra)[1][trial.spectrum]
         i = int(np.abs(plain[1:]).argmax())
-        if plain[0] ** 2 - plain[1 + i] ** 2 > _MARGIN * trial.inflation:
-            return None
-        # A flare that failed its test is close to a source that takes none of what is left.
-        if plain[1 + i] ** 2 < plain[0] ** 2 / 2:
-            return None
-        flux = np.array([own.flux[1 + i] for own in sums])
-        if i >= len(seen):
-            return _Feature(Peeled(None, trial.first, trial.stop, flux, i - len(seen)), None)
-        return _Feature(Peeled(known[seen[i]], trial.first, trial.stop, flux), owners[seen[i]])
+        background = trial.peeled._replace(direction=None, detectors=tuple(range(d)))
+        # A flare that failed its test is close to a source that takes little of what is left.
+        if plain[0] ** 2 - plain[1 + i] ** 2 < min(_MARGIN * trial.inflation, plain[0] ** 2 / 2):
+            if i >= len(seen):
+                return _Feature(background._replace(detectors=(i - len(seen),)), None)
+            flux = np.array([own.flux[1 + i] for own in sums])
+            return _Feature(
+                trial.peeled._replace(direction=known[seen[i]], flux=flux), owners[seen[i]]
+            )
+        tried = np.flatnonzero(self.sky.spectra[trial.spectrum])
+        drift = sum(_drift_evidence(sums[b].score[-d:], sums[b].gram[-d:, -d:]) for b in tried)
+        return _Feature(background, None) if drift > max(plain[0] ** 2 - _SOURCE_PRICE, 0) else None
 
     def _refit(self) -> bool:
-        """Refine each detection with all others peeled off; say whether any moved or went."""
+        """Refine each detection with all others peeled off, and with no leniency.
+
+        Returns whether any moved or went.
+        """
         changed = False
         for number, (before, offset_chi2) in list(self.found.items()):
             others = [each.peeled for each in self.features if each.owner != number]
-            sky = replace(self.sky, peeled=others)
+            sky = replace(self.sky, peeled=others, lenient=False)
             trial = sky.trials(before.trial.direction[None], before.trial.span[None])[0]
             after = locate(sky, trial, self.flares, self.listed, anywhere=not offset_chi2)
             place = next(i for i, each in enumerate(self.features) if each.owner == number)
+            self.features[place] = _Feature(after.trial.peeled, number)
             if self._false_alarm(found := _Found(after, offset_chi2)) <= self.wanted:
                 self.found[number] = found
-                self.features[place] = _Feature(after.trial.peeled, number)
                 shift = float(angles(after.trial.direction, before.trial.direction))
                 changed |= shift > RESOLUTION / 10
             else:
                 del self.found[number]
-                self.features = [each for each in self.features if each.owner != number]
+                # It stays in the model, or it would be found again.
+                self.features = [
+                    each._replace(owner=None) if each.owner == number else each
+                    for each in self.features
+                ]
                 changed = True
         self.sky = replace(self.sky, peeled=[each.peeled for each in self.features])
         return changed
@@ -328,6 +343,15 @@ class _Search:
         length = trial.stop - trial.first
         apart = [e.stop < trial.first - length or e.first > trial.stop + length for e in own[1:]]
         return Detection(located, chance, mistaken, any(apart))
+
+
+def _drift_evidence(score: np.ndarray, gram: np.ndarray) -> float:
+    """2 ln of the evidence for a random change of each detector's background, of the best size."""
+    information, axes = np.linalg.eigh(gram)
+    # What all detectors share may be the level's, and so is not measured.
+    kept = information > ABSORBED * information.max(initial=0)
+    chi2, n = np.sum((score @ axes)[kept] ** 2 / information[kept]), max(kept.sum(), 1)
+    return float(chi2 - n - n * np.log(chi2 / n)) if chi2 > n else 0.0
 
 
 def _same(one: Trial, other: Trial) -> bool:

@@ -26,6 +26,7 @@ class Trial(NamedTuple):
     significance: float
     flux: np.ndarray  # (band,)
     error: np.ndarray  # (band,)
+    chi2: np.ndarray  # (band,): what it explains
     inflation: float  # the square of its significance in V alone, over that of this one
 
     @property
@@ -36,7 +37,7 @@ class Trial(NamedTuple):
     @property
     def peeled(self) -> Peeled:
         """This source as a part of the model."""
-        return Peeled(self.direction, self.first, self.stop, self.flux)
+        return Peeled(self.direction, self.first, self.stop, self.flux, self.chi2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,8 @@ class Sky:
         Degrees off axis out to which a position is searched.
     tick : callable
         Called with the number of exposures, whenever some have been filtered.
+    lenient : bool
+        See `Residuals`.
     """
 
     bands: Sequence[Band]
@@ -58,11 +61,15 @@ class Sky:
     reach: float
     tick: Callable[[float], None]
     peeled: Sequence[Peeled] = ()
+    lenient: bool = False
 
     @cached_property
     def residuals(self) -> list[Residuals]:
         """Each band's."""
-        return [Residuals(band, self.peeled, b, self.tick) for b, band in enumerate(self.bands)]
+        return [
+            Residuals(band, self.peeled, b, self.tick, self.lenient)
+            for b, band in enumerate(self.bands)
+        ]
 
     @cached_property
     def scanner(self) -> Scanner:
@@ -99,6 +106,7 @@ class Sky:
                 float(total[k, i]),
                 np.nan_to_num(flux[:, i]),
                 error[:, i],
+                np.array([own.flux[i] * own.score[i] for own in sums]),
                 float(max(plain[k, i] ** 2 / max(total[k, i] ** 2, 1e-300), 1.0)),
             )
             for i, k in enumerate(total.argmax(axis=0).tolist())

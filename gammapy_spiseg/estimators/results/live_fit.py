@@ -25,8 +25,6 @@ class LiveFit:
         In keV; ``fits`` has an item for each.
     progress : bool, optional
         Whether to show progress bars; None leaves it to `progress_bar`.
-    revived : bool, optional
-        Whether the fits were made again from a saved result, and so may have other patterns.
     """
 
     dataset: SPIDataset
@@ -35,4 +33,3 @@ class LiveFit:
     bands: np.ndarray
     fits: list[CountsFit]
     progress: bool | None
-    revived: bool = False

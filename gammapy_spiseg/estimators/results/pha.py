@@ -128,7 +128,7 @@ def write_measured(
             return None
         share = [flux_ratio(model.spectral_model, edges, _edges(band)) for model in sources]
         share.append(fit.background.sum() / band.background.sum())
-        variability = variability_for(fit, own.variability, np.array(share))
+        variability = _in_channel(own.variability, np.array(share), fit)
         times, weight = dataset.observation.ijd, exposure_weights(fit)[:, j]
         found = measure(fit.solution.problem, times, variability, j, index, weight=weight)
         flux, error = (float(values[0]) for values in found)
@@ -179,10 +179,10 @@ def _fit_channel(
     return fit_counts(model, starts, statistic=statistic, systematic=errors)
 
 
-def variability_for(fit: CountsFit, band: Variability, share: np.ndarray) -> Variability:
-    """A band's variability, for the ``share`` (K + 1,) of each flux that another fit has.
+def _in_channel(band: Variability, share: np.ndarray, fit: CountsFit) -> Variability:
+    """A band's variability, for the ``share`` (K + 1,) of each flux that a channel has.
 
-    The pattern's components, which are steady between their bins, are that fit's own.
+    The pattern's components, which are steady between their bins, are the channel's own.
     """
     n, bins = len(share), fit.solution.bins
     kept, pattern = band.component < n, bins.component >= n

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ..._progress import progress_bar
 from ...core.inference.trial_sources import TrialFit, Trials
 from ...core.transients.refine import RESOLUTION
-from ...core.transients.view import patches
+from ...core.transients.view import angles, patches
 from ...data.bin_rules import Intervals, to_intervals
 from ...instrument.attitude import unit_vector
 from ..transients.sky_view import sky_view
@@ -30,6 +30,7 @@ _NEGLIGIBLE = 1e-3
 # The side of a patch, in degrees, and the most trials at once: their counts in a block of
 # exposures then stay in the processor's cache.
 _PATCH, _MOST_TRIALS = 11.0, 500
+_SLEW = 6.0  # degrees: a longer step is not one of a dither
 # Only to catch a slip in the unit of binsz: the pixels' directions alone would take 0.5 GB.
 _MAX_PIXELS = 20_000_000
 # A choice: placing a peak costs 50 trial fits, and the lower peaks are mostly ghosts.
@@ -63,9 +64,10 @@ class _Trials:
     """Steady sources anywhere, in one band and some of its exposures."""
 
     def __init__(self, live: LiveFit, band: int, exposures: np.ndarray) -> None:
-        self.fit = TrialFit(live.fits[band], exposures)
         view = sky_view(live.dataset, *(live.bands[band] * u.keV))
-        self.view = view._replace(edge=view.reach(_NEGLIGIBLE))
+        self.view, axes = view._replace(edge=view.reach(_NEGLIGIBLE)), view.axes[:, 0]
+        visit = np.cumsum(np.append(False, angles(axes[1:], axes[:-1]) > _SLEW))
+        self.fit = TrialFit(live.fits[band], exposures, visit)
 
     def __call__(
         self, directions: np.ndarray, report: Callable[[float], None] | None = None

@@ -23,7 +23,6 @@ from ...io.catalog.read import default_spectrum
 from ..results.band import BandResult
 from ..results.flags import join_flags, listed
 from ..results.live_fit import LiveFit
-from ..results.pha import variability_for
 from .naming import known_within, position_name
 from .record import TransientSearch
 from .sky_view import sky_view
@@ -46,8 +45,6 @@ def sky_of(live: LiveFit, bands: Sequence[BandResult], progress: Callable[[float
     times, own = live.dataset.observation.ijd, []
     for fit, edges, band in zip(live.fits, live.bands, bands, strict=True):
         variability = None if band._posterior is None else band._posterior.variability
-        if variability is not None and live.revived:
-            variability = variability_for(fit, variability, np.ones(fit.model.n_sources + 1))
         own.append(Band(fit, sky_view(live.dataset, *(edges * u.keV)), times, variability))
     edges, shape = live.bands[np.argsort(live.bands[:, 0])], None
     if len(edges) > 1 and (edges[1:, 0] >= edges[:-1, 1]).all():
@@ -72,7 +69,7 @@ def revived(dataset: SPIDataset, bands: Sequence[BandResult]) -> LiveFit:
         errors = kept.response_errors
         fits.append(fit_counts(model, kept.starts, statistic=kept.statistic, systematic=errors))
     edges = np.array([[band.energy_min.value, band.energy_max.value] for band in bands])
-    return LiveFit(dataset, dataset.sources_in_view, reported, edges, fits, None, revived=True)
+    return LiveFit(dataset, dataset.sources_in_view, reported, edges, fits, None)
 
 
 def _record(findings: Findings, live: LiveFit) -> TransientSearch:
@@ -161,12 +158,15 @@ def _mistaken_for(detection: Detection, names: Sequence[str]) -> str:
 def _remarks(findings: Findings, live: LiveFit) -> list[str]:
     data, remarks = live.dataset.observation, []
     ids = data.pointings["id"]
-    if glitches := [
-        f"detector {data.detectors[each.detector]} in {ids[each.first]}"
-        + f" to {ids[each.stop - 1]}" * (each.stop - each.first > 1)
-        for each in findings.glitches
-    ]:
-        remarks.append(f"one detector explains these as well as a source does: {listed(glitches)}")
+    glitches = []
+    for each in findings.glitches:
+        what = f"detector {data.detectors[each.detectors[0]]}"
+        when = " to ".join(dict.fromkeys(ids[[each.first, each.stop - 1]]))
+        glitches.append(f"{'the pattern' if len(each.detectors) > 1 else what} in {when}")
+    if glitches:
+        remarks.append(
+            f"these excesses were taken for the background's, not a source's: {listed(glitches)}"
+        )
     if not findings.complete:
         remarks.append(
             "the search for transients gave up with more left to find: the sources' bins, the "
