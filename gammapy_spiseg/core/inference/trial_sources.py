@@ -128,7 +128,7 @@ class TrialFit:
         chosen = np.zeros(len(fit.used), bool)
         chosen[slice(None) if exposures is None else exposures] = True
         rows = np.flatnonzero(chosen & fit.informative)
-        changes = [] if visit is None else np.flatnonzero(np.diff(visit[rows])) + 1
+        changes = np.flatnonzero(np.diff(0 * rows if visit is None else visit[rows])) + 1
         parts = [
             part
             for run in np.split(rows, changes)

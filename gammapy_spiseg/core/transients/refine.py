@@ -36,7 +36,8 @@ class Located(NamedTuple):
     """A source at its best position and interval."""
 
     trial: Trial
-    evidence: float  # its significance with every listed source free
+    evidence: float  # its highest significance, with every listed source free
+    steady: float  # that of its interval, if that is all the time; else zero
     radius: float  # degrees, for 68 %
     staring: bool  # whether the radius is wide for lack of a dither
     flare: Flare | None  # the listed source's flare that it was taken to be
@@ -81,12 +82,16 @@ def locate(
     odds = np.exp([(fit.gain - best.gain) / (2 * trial.inflation) for fit in others])
     distances = np.array([angles(fit.direction, best.direction) for fit in others])
     evidence = max(evidence, highest.significance, trial.significance)
+    seen = _in_view(sky, trial)[0]
+    steady = trial.significance * bool(((seen >= trial.first) & (seen < trial.stop)).all())
     trial, variance, flare = _as_flare(sky, trial, best, flares, listed)
     square = (variance * trial.inflation + odds @ distances**2) / (1 + odds.sum())
     floor = max(position_floor(band) for band in sky.bands)
     staring = RESOLUTION / 2 * float(sky.bands[0].staring[trial.first : trial.stop].mean())
     radius = np.sqrt(RADIUS_PER_RMS**2 * square + floor**2 + staring**2)
-    return Located(trial, evidence, float(min(radius, sky.reach)), staring > RESOLUTION / 4, flare)
+    return Located(
+        trial, evidence, steady, float(min(radius, sky.reach)), staring > RESOLUTION / 4, flare
+    )
 
 
 def _rivals(sky: Sky, direction: np.ndarray, span: tuple[int, int]) -> np.ndarray:

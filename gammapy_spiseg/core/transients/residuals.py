@@ -336,19 +336,22 @@ class Residuals:
         dof = np.maximum(_sums(np.maximum(self.band.fit.used.sum(axis=1) - 1, 0), spans), 1)
         return np.maximum(chi2 / dof - 2 * np.sqrt(2 / dof), 1.0)
 
-    def _trust(self, explained: np.ndarray) -> np.ndarray:
-        """The share of the measured response errors' variance that is really the response's.
+    def _trust(self, explained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shares of the measured response errors' variance that repeat, and that spill.
 
         Missing sources pass for such errors. So the chi2 that a trial and the peeled features
-        explain is taken out of that which the errors stand for, as far as they exceed the usual.
+        explain is taken out of that which the errors stand for. A blurred source does look like a
+        new one beside it, so the errors that spill stay at least the usual ones.
         """
         fit = self.band.fit
         if not fit.response_errors.gain:
-            return np.ones(len(explained))
+            return np.ones(len(explained)), np.ones(len(explained))
         share = (self._explained + explained) / max(self._share @ fit.used.sum(axis=1), 1e-300)
-        trust = np.maximum(1 - np.minimum(share, 1) ** 2, min(USUAL_SHAPE / fit.systematic, 1) ** 2)
+        left = 1 - np.minimum(share, 1) ** 2
+        both = np.array([left, np.maximum(left, min(USUAL_SHAPE / fit.systematic, 1) ** 2)])
         most = (PLAUSIBLE_SHAPE / fit.systematic) ** 2 if self._lenient else 1.0
-        return coherence(fit) * np.minimum(trust, most)
+        repeating, spilling = coherence(fit) * np.minimum(both, most)
+        return repeating, spilling
 
     def _systematic(
         self,
@@ -369,15 +372,15 @@ class Residuals:
         by_pointing = sparse.csr_array((np.ones(n), (band.pointing[rows], np.arange(n)))) @ weights
         squares = np.maximum(np.sum(by_pointing**2, axis=0), 1 / DISTINCT_OFFSETS)
         repeats = np.maximum(squares / np.sum(weights**2, axis=0), 1.0)
-        trust = self._trust(explained)
+        repeating, spilling = self._trust(explained)
         own = self.own.mean(axis=1)
         listed, new = ((part / own)[rows] @ weights for part in (self._share, own - 1))
         spilt = np.zeros(len(spans))
-        for weight, overlap, blur in zip((trust, 1.0), overlaps, self._blurs, strict=True):
+        for weight, overlap, blur in zip((spilling, 1.0), overlaps, self._blurs, strict=True):
             power = np.sum(blur**2, axis=1)
             during = _sums(power, spans) / max(power.sum(), 1e-300)
             spilt += weight * during * (overlap.sum(axis=0) / total) ** 2
-        return (repeats - 1) * (trust * listed + new), spilt
+        return (repeats - 1) * (repeating * listed + new), spilt
 
 
 def _rough_curve(band: Band, white: np.ndarray, rows: np.ndarray, flux: float) -> np.ndarray:

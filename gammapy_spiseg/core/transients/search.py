@@ -29,8 +29,9 @@ __all__ = ["FALSE_ALARM", "Detection", "Findings", "find_transients", "new_sky"]
 
 #: The chance of any false detection in a field.
 FALSE_ALARM = 0.01
-# The share of that chance which goes to the tests of flares, and not to the search of the sky.
-_FLARES_SHARE = 0.2
+# How that chance is shared among all intervals, the listed sources' flares, and steady sources.
+# These are so few trials that a small share still gives them a lower threshold.
+_INTERVALS, _FLARES, _STEADY = 0.78, 0.2, 0.02
 # The scan's peaks in each class of duration that are tried exactly.
 _CANDIDATES = 12
 # The grid of positions and edges keeps at least this share of a significance. Of the trials that
@@ -142,10 +143,12 @@ class _Search:
         self.found: dict[int, _Found] = {}
         self.n_peeled = 0
         self.left: list[Trial] = []  # the best of those that did not pass
-        self.n_tests = max(len(self.flares), 1) / _FLARES_SHARE
+        self.n_tests = max(len(self.flares), 1) / _FLARES
         self.first_scan = self._scan()
         self.chance = FalseAlarm(self.first_scan.n_exposures, len(sky.spectra))
-        self.threshold = self.chance.threshold((1 - _FLARES_SHARE) * false_alarm)
+        self.threshold = self.chance.threshold(_INTERVALS * false_alarm)
+        self.steady = FalseAlarm(np.minimum(self.first_scan.n_exposures, 1), len(sky.spectra))
+        self.steady_threshold = self.steady.threshold(_STEADY * false_alarm)
 
     def run(self) -> Findings:
         best, significance = self._candidates(self.first_scan)
@@ -175,7 +178,7 @@ class _Search:
             len({flare[1:4] for flare in self.flares}),
             self.threshold,
             max([0.0, *highest]),
-            limits(self.sky, self.threshold, confused),
+            limits(self.sky, self.threshold, self.steady_threshold, confused),
             self.first_scan.directions,
             significance,
             complete,
@@ -213,21 +216,23 @@ class _Search:
         return True
 
     def _false_alarm(self, found: _Found, confused: np.ndarray | None = None) -> float:
-        """As a peak of the sky or, if that is less, as one of the flares.
+        """The least of those as any interval, as a steady source, and as one of the flares.
 
         The sky's confusion, (band,), is only known once all is peeled off.
         """
-        trial, chi2 = found.located.trial, found.offset_chi2
-        significance = found.located.evidence
+        located, chi2 = found
+        both = [located.evidence, located.steady]
         if confused is not None:
-            factor = self._widening(trial, confused)
-            significance, chi2 = (
-                discounted(self.sky, trial, significance / factor),
-                chi2 / factor**2,
-            )
-        as_peak = self.chance(significance) / (1 - _FLARES_SHARE)
-        # A chi2 of two degrees of freedom passes x with a chance of exp(-x / 2).
-        return min(as_peak, self.n_tests * float(np.exp(-chi2 / 2)), 1.0)
+            factor = self._widening(located.trial, confused)
+            both = [discounted(self.sky, located.trial, z / factor) for z in both]
+            chi2 /= factor**2
+        return min(
+            self.chance(both[0]) / _INTERVALS,
+            self.steady(both[1]) / _STEADY,
+            # A chi2 of two degrees of freedom passes x with a chance of exp(-x / 2).
+            self.n_tests * float(np.exp(-chi2 / 2)),
+            1.0,
+        )
 
     def _from_sky(self, candidates: list[Trial]) -> _Found | None:
         self.left = candidates[:_CANDIDATES]

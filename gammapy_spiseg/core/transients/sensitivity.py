@@ -77,8 +77,11 @@ def discounted(sky: Sky, trial: Trial, significance: float) -> float:
     return float(np.sign(significance) * np.sqrt(n * np.log1p(significance**2 / n)))
 
 
-def limits(sky: Sky, threshold: float, confused: np.ndarray) -> Limits:
-    """For a few durations up to all exposures; infinite where the fit would absorb a source."""
+def limits(sky: Sky, threshold: float, steady: float, confused: np.ndarray) -> Limits:
+    """For a few durations with one ``threshold``, and for all exposures with the ``steady`` one.
+
+    They are infinite where the fit would absorb a source.
+    """
     axes, used = sky.bands[0].view.axes[:, 0], _used(sky)
     if not len(used):
         return Limits(np.zeros(0, int), np.zeros((len(sky.bands), 0)))
@@ -98,4 +101,5 @@ def limits(sky: Sky, threshold: float, confused: np.ndarray) -> Limits:
     errors = np.hypot(np.median(errors, axis=2), confused[:, None])
     n_exposures = np.array([*lengths, most])
     n = _INDEPENDENT * (most / n_exposures) ** 2
-    return Limits(n_exposures, (np.sqrt(n * np.expm1(threshold**2 / n)) + _SURELY) * errors)
+    needed = np.array([threshold] * len(lengths) + [min(steady, threshold)])
+    return Limits(n_exposures, (np.sqrt(n * np.expm1(needed**2 / n)) + _SURELY) * errors)
