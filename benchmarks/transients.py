@@ -242,22 +242,27 @@ def real(seeds):
 
 
 def refit(seeds):
-    wrong = missed = 0
+    """They last 10 to 50 of 150 exposures, 1.5-4 deg from the first of five listed sources."""
+    beside = wrong = missed = 0
     for seed in seeds:
         sky = Field(seed, 150)
-        length = int(np.exp(sky.rng.uniform(np.log(5), np.log(50))))
+        length = int(np.exp(sky.rng.uniform(np.log(10), np.log(51))))
         sky.add_transient(mcrab := sky.rng.uniform(50, 150), length)
         field = fit(sky.observe(), transients="add")
         names = [model.name for model in sky.listed]
-        worst = max(np.abs(sky.pulls(field, name, sky.truth[name])).max() for name in names)
-        wrong, missed = wrong + (worst > 4), missed + (len(field) == len(names))
-        if worst > 4 or len(field) != len(names) + 1:
+        worst = np.array([np.abs(sky.pulls(field, name, sky.truth[name])).max() for name in names])
+        beside, wrong = beside + (worst[0] > 4), wrong + (worst.max() > 4)
+        missed += len(field) == len(names)
+        if worst.max() > 4 or len(field) != len(names) + 1:
             print(
                 f"  seed {seed}: {mcrab:.0f} mCrab for {length}, {len(field) - len(names)} added, "
-                f"worst bin {worst:.1f} sigma",
+                f"worst bins {worst.round(1)} sigma",
                 flush=True,
             )
-    print(f"  {wrong} of {len(seeds)} leave a neighbour a bin 4 sigma wrong; {missed} not found")
+    print(
+        f"  of {len(seeds)}, {wrong} leave a listed source a bin 4 sigma wrong ({beside} the one "
+        f"beside the transient); {missed} not found"
+    )
 
 
 def blind(seeds):

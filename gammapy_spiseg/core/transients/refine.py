@@ -58,7 +58,7 @@ def locate(
 
     Without ``anywhere`` it keeps its interval, and has no rivals.
     """
-    evidence = trial.significance
+    start = trial
     span, starts = (trial.first, trial.stop), np.empty((0, 3))
     if anywhere:
         span = _best_spans(sky, trial, _rough_span(sky, trial))[0]
@@ -72,7 +72,12 @@ def locate(
         starts = np.array([fit.direction for fit in fits])
         fits = _fit(sky, starts, np.array(spans[1]), trial.spectrum)
     before, best = best, max(fits, key=lambda fit: fit.gain)
-    highest, trial = sky.trials(np.array([before.direction, best.direction]), np.array(spans))
+    directions = np.array([before.direction, best.direction])
+    highest, trial = sky.trials(directions, np.array(spans))
+    # At the rim of the field, a step can change which exposures count, and lose those that do.
+    if highest.chi2.sum() < start.chi2.sum() / 2:
+        highest = trial = start
+        best = _fit(sky, start.direction[None], start.span, start.spectrum, steps=1)[0]
     others = [fit for fit in fits if angles(fit.direction, best.direction) > RESOLUTION / 4]
     others = [
         fit
@@ -81,7 +86,7 @@ def locate(
     ]
     odds = np.exp([(fit.gain - best.gain) / (2 * trial.inflation) for fit in others])
     distances = np.array([angles(fit.direction, best.direction) for fit in others])
-    evidence = max(evidence, highest.significance, trial.significance)
+    evidence = max(start.significance, highest.significance, trial.significance)
     seen = _in_view(sky, trial)[0]
     steady = trial.significance * bool(((seen >= trial.first) & (seen < trial.stop)).all())
     trial, variance, flare = _as_flare(sky, trial, best, flares, listed)
@@ -114,6 +119,8 @@ def _in_view(sky: Sky, trial: Trial) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def _rough_span(sky: Sky, trial: Trial) -> tuple[int, int]:
     """Move each edge in turn to where the scan's approximate significance is highest."""
     rows, *sums = _in_view(sky, trial)
+    # An exposure at the very edge must not vanish in the sum's rounding.
+    sums[1] = np.maximum(sums[1], 1e-9 * sums[1].sum())
     score, information = (np.append(0.0, np.cumsum(values)) for values in sums)
     first, stop = np.searchsorted(rows, trial.span).tolist()
     if first == stop:
@@ -176,13 +183,19 @@ def _newton_step(score: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _fit(
-    sky: Sky, starts: np.ndarray, span: np.ndarray, spectrum: int, tie: Flare | None = None
+    sky: Sky,
+    starts: np.ndarray,
+    span: np.ndarray,
+    spectrum: int,
+    tie: Flare | None = None,
+    steps: int = _MOST_STEPS,
 ) -> list[_Fit]:
     """Climb from each of ``starts``. With a ``tie``, that flare's height is one more datum."""
     fits = [_Fit(start, -np.inf, 0.0, np.inf, RESOLUTION**2) for start in starts]
-    steps, active = np.zeros((len(starts), 2)), list(range(len(starts)))
-    for _ in range(_MOST_STEPS):
-        tried = moved(np.array([fits[i].direction for i in active]), steps[active])
+    axes = sky.bands[0].view.axes[slice(*span), 0]
+    moves, active = np.zeros((len(starts), 2)), list(range(len(starts)))
+    for _ in range(steps):
+        tried = moved(np.array([fits[i].direction for i in active]), moves[active])
         directions = with_slopes(tried)
         score, gram = sky.normal_equations(
             directions, np.tile(span, (len(directions), 1)), spectrum, sloped=True
@@ -196,14 +209,15 @@ def _fit(
         for k, i in enumerate(active):
             own, information = slice(3 * k, 3 * k + 3), max(gram[3 * k, 3 * k], 1e-300)
             flux = score[3 * k] / information
-            if (gain := flux * abs(score[3 * k])) <= fits[i].gain:
-                steps[i] /= 3
-                promised[i] = steps[i] @ steps[i] / fits[i].variance
+            searched = fits[i].gain == -np.inf or angles(axes, tried[k]).min() < sky.reach
+            if (gain := flux * abs(score[3 * k])) <= fits[i].gain or not searched:
+                moves[i] /= 3
+                promised[i] = moves[i] @ moves[i] / fits[i].variance
                 continue
             step, covariance = _newton_step(score[own], gram[own, own])
             fits[i] = _Fit(tried[k], gain, flux, information**-0.5, float(np.trace(covariance)))
             promised[i] = step @ np.linalg.solve(covariance, step)
-            steps[i] = step * _LONGEST_STEP / max(np.linalg.norm(step), _LONGEST_STEP)
+            moves[i] = step * _LONGEST_STEP / max(np.linalg.norm(step), _LONGEST_STEP)
         # A rival that stays 25 behind has odds of 4e-6, and need not be placed exactly.
         least = max(fit.gain for fit in fits) - 25
         active = [

@@ -10,19 +10,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.trial_sources import ABSORBED
+from .causes import better_cause
 from .false_alarm import FalseAlarm
 from .flares import Flare, explained, list_flares, worst_offset
 from .refine import RESOLUTION, Located, locate
 from .residuals import PLAUSIBLE_SHAPE, Band, Peeled
 from .scan import Scan, peaks
 from .sensitivity import Limits, confusion, discounted, limits
-from .trials import Sky, Trial, significances
+from .trials import Sky, Trial
 from .view import angles, moved
 
 __all__ = ["FALSE_ALARM", "Detection", "Findings", "find_transients", "new_sky"]
@@ -37,12 +36,6 @@ _CANDIDATES = 12
 # The grid of positions and edges keeps at least this share of a significance. Of the trials that
 # may therefore pass, so many are refined.
 _ON_GRID, _MOST_REFINED = 0.85, 3
-# In chi2. A new source must beat a listed source's flare, or one detector's glitch, by this much:
-# its two more parameters gain more by chance once in 400 times.
-_MARGIN = 12.0
-# What a source's chi2 pays against the evidence for a drift of the pattern: 2 ln of its 1,000
-# positions and its few fluxes, and of the odds of 20 that an excess is a drift.
-_SOURCE_PRICE = 23.0
 # Features that are peeled off before the search gives up: more mean a wrong model of the field.
 _MOST_FEATURES = 30
 # Passes of the filter through all exposures that one round takes, for the progress bar.
@@ -274,30 +267,9 @@ class _Search:
         """A listed source, an earlier detection, or the background, if it does about as well."""
         owners: list[int | None] = [None] * len(self.listed) + list(self.found)
         known = np.vstack([self.listed, *(own.trial.direction for own, _ in self.found.values())])
-        axes = self.sky.bands[0].view.axes[trial.first : trial.stop, 0]
-        seen = np.flatnonzero((known @ axes.T > np.cos(np.radians(self.sky.reach))).any(axis=1))
-        directions, d = np.vstack([trial.direction, known[seen]]), len(self.sky.bands[0].level[0])
-        spans = np.tile(trial.span, (len(directions) + d, 1))
-
-        def columns(band: Band, rows: np.ndarray) -> np.ndarray:
-            glitches = band.view.livetime[rows, None] * np.eye(d)
-            return np.concatenate([band.view.counts(directions, rows), glitches], axis=1)
-
-        sums = [own.sums(partial(columns, own.band), spans) for own in self.sky.residuals]
-        plain = significances(sums, self.sky.spectra)[1][trial.spectrum]
-        i = int(np.abs(plain[1:]).argmax())
-        background = trial.peeled._replace(direction=None, detectors=tuple(range(d)))
-        # A flare that failed its test is close to a source that takes little of what is left.
-        if plain[0] ** 2 - plain[1 + i] ** 2 < min(_MARGIN * trial.inflation, plain[0] ** 2 / 2):
-            if i >= len(seen):
-                return _Feature(background._replace(detectors=(i - len(seen),)), None)
-            flux = np.array([own.flux[1 + i] for own in sums])
-            return _Feature(
-                trial.peeled._replace(direction=known[seen[i]], flux=flux), owners[seen[i]]
-            )
-        tried = np.flatnonzero(self.sky.spectra[trial.spectrum])
-        drift = sum(_drift_evidence(sums[b].score[-d:], sums[b].gram[-d:, -d:]) for b in tried)
-        return _Feature(background, None) if drift > max(plain[0] ** 2 - _SOURCE_PRICE, 0) else None
+        if (cause := better_cause(self.sky, trial, known)) is None:
+            return None
+        return _Feature(cause[0], None if cause[1] is None else owners[cause[1]])
 
     def _refit(self) -> bool:
         """Refine each detection with all others peeled off, and with no leniency.
@@ -348,15 +320,6 @@ class _Search:
         length = trial.stop - trial.first
         apart = [e.stop < trial.first - length or e.first > trial.stop + length for e in own[1:]]
         return Detection(located, chance, mistaken, any(apart))
-
-
-def _drift_evidence(score: np.ndarray, gram: np.ndarray) -> float:
-    """2 ln of the evidence for a random change of each detector's background, of the best size."""
-    information, axes = np.linalg.eigh(gram)
-    # What all detectors share may be the level's, and so is not measured.
-    kept = information > ABSORBED * information.max(initial=0)
-    chi2, n = np.sum((score @ axes)[kept] ** 2 / information[kept]), max(kept.sum(), 1)
-    return float(chi2 - n - n * np.log(chi2 / n)) if chi2 > n else 0.0
 
 
 def _same(one: Trial, other: Trial) -> bool:
