@@ -83,9 +83,13 @@ class Field:
         return position
 
     def add_transient(self, mcrab, length, apart=(1.5, 4)):
-        """Beside the first source."""
+        """So many degrees from the first listed source, and no nearer to another."""
         rows = np.arange(len(self.pointings)) - self.rng.integers(len(self.pointings) - length + 1)
-        position = offset(self.models[0].position, self.rng.uniform(*apart), self.rng)
+        places = SkyCoord([model.position for model in self.listed])
+        for _ in range(100):
+            position = offset(places[0], self.rng.uniform(*apart), self.rng)
+            if position.separation(places).deg.min() >= apart[0]:
+                break
         return self.add(position, mcrab * ((rows >= 0) & (rows < length)))
 
     def observe(self, **options):
