@@ -17,6 +17,8 @@ class Interruption:
     Work that was stopped returns its best result so far, marked as interrupted.
     """
 
+    count = 0  # of those that any instance has caught
+
     def __init__(self) -> None:
         self.flag = bytearray(1)  # compiled loops can watch a buffer, but not an attribute
 
@@ -29,6 +31,7 @@ class Interruption:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         caught = isinstance(error, KeyboardInterrupt)
         self.flag[0] |= caught
+        Interruption.count += caught
         return caught
 
     def check(self) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import logging
 from functools import partial
 
@@ -72,6 +74,9 @@ def _failure(message: str, status: int) -> click.ClickException:
 @click.version_option(__version__, prog_name="spiseg")
 def main() -> None:
     """INTEGRAL/SPI light curves, with time bins found from the data."""
+    # On its way out, Python would spend a second looking for garbage among Gammapy's modules.
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
 
 
 for _command in main.commands.values():

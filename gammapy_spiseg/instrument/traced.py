@@ -5,6 +5,7 @@ docs/response.rst says which data set each figure; benchmarks/fit_response.py se
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from numbers import Real
@@ -97,6 +98,15 @@ class TracedResponse(Response):
         rays = Rays(local, np.arange(len(local)), in_view.astype(float), np.zeros(len(local)), 1)
         return _table(self.geometry).shadows(rays)[:, response_detectors(detectors)]
 
+    def trace_ahead(self) -> Iterator[None]:
+        """Trace the whole field of view now; yield after one node, and then after each batch."""
+        table = _table(self.geometry)
+        reach = self.max_offset + 2 * _GRID.step[0]
+        nodes = np.flatnonzero(table.directions[:, 0] > np.cos(np.radians(reach)))
+        for part in np.split(nodes, range(1, len(nodes), _BATCH)):
+            table.fill(part[table.missing[part]])
+            yield
+
     def _rates(self, rays: Rays, detectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         shadows = _table(self.geometry).shadows(rays)
         rates = shadows.reshape(-1, self.n_basis) @ weights
@@ -177,6 +187,11 @@ class _Table:
         """The sum of the rays' shadows in each exposure, (exposure, 19, node)."""
         matrix = _GRID.spline(rays.directions, rays.rows, rays.shares, len(rays.ijd))
         needed = np.unique(matrix.indices[self.missing[matrix.indices]])
+        self.fill(needed)
+        return interpolate(matrix, self.values)
+
+    def fill(self, needed: np.ndarray) -> None:
+        """Trace these nodes."""
         for start in range(0, len(needed), _BATCH):
             nodes = needed[start : start + _BATCH]
             lit = trace(self.geometry, self.directions[nodes], NODES)
@@ -184,7 +199,6 @@ class _Table:
             self.values[nodes] = np.where(lit > 1e-5, lit, 0.0)
             # Only now, so that another thread never reads a node that is not yet filled.
             self.missing[nodes] = False
-        return interpolate(matrix, self.values)
 
 
 _table = lru_cache(maxsize=3)(_Table)

@@ -122,7 +122,7 @@ class OutputFolder:
                 pass
 
     @contextmanager
-    def safeguard(self, write: Callable[[Path], object]) -> Iterator[None]:
+    def safeguard(self, write: Callable[[Path], object]) -> Iterator[Path]:
         """Save a fitted field at once with ``write``, and remove it only if the block succeeds.
 
         The fit may have taken hours, and nothing that befalls its maps or report should lose it.
@@ -132,7 +132,7 @@ class OutputFolder:
         try:
             with hold_interrupts():
                 write(path)
-            yield
+            yield path
         except BaseException:
             if path.exists():
                 log.warning("The fitted field is saved as %s; FieldResult.read opens it.", path)

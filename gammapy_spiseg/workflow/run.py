@@ -8,9 +8,10 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
+from .._garbage import without_collection
 from .._interrupts import Interruption, terminate_as_interrupt
 from .messages import LAID_OUT, announce_compilation
 from .output import REPORT, OutputFolder
@@ -51,7 +52,7 @@ def run_analysis(
         Show progress bars. By default they show on a terminal or in a notebook.
     """
     checked = settings if isinstance(settings, Settings) else validated(Settings, settings)
-    with _working_in(out, overwrite) as folder:
+    with _working_in(out, overwrite, checked.n_jobs, checked.response == "builtin") as folder:
         from .analysis import analyse
 
         field, names = analyse(checked, progress)
@@ -73,13 +74,20 @@ def run_demo(out: str, overwrite: bool, seed: int) -> None:
 
 
 @contextmanager
-def _working_in(out: str | os.PathLike[str], overwrite: bool) -> Iterator[OutputFolder]:
+def _working_in(
+    out: str | os.PathLike[str], overwrite: bool, n_jobs: int | None = None, traced: bool = True
+) -> Iterator[OutputFolder]:
     folder = OutputFolder(out)
-    with terminate_as_interrupt(), folder.claim():
+    with terminate_as_interrupt(), folder.claim(), ExitStack() as stack:
         if not overwrite:
             folder.refuse_results()
-        with announce_compilation(log.info):
-            yield folder
+        with without_collection():
+            from .head_start import head_start
+
+            stack.enter_context(announce_compilation(log.info))
+            stack.enter_context(head_start(n_jobs, traced))
+            from . import analysis, products  # noqa: F401
+        yield folder
 
 
 def _publish(

@@ -3,7 +3,7 @@
 Numba's own cache renews a function when its own file changes, but not when a callee's does, whose
 machine code it holds too. Ours is stamped with a hash of its file and of all that this imports.
 Each entry is one file that begins with its checksum, so there is no index to damage, or for
-processes to race on.
+processes to race on. A process waits for a function that another is compiling.
 """
 
 from __future__ import annotations
@@ -13,19 +13,26 @@ import os
 import pickle
 import re
 import sys
+import time
 import uuid
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, cached_property
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event, types
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-from .interrupts import InterruptibleDispatcher
+from ..._garbage import without_collection
+from .interrupts import InterruptibleDispatcher, StopCompiling
+from .linking import EntryCompiler, callee
 
 __all__ = ["cached_njit"]
 
@@ -35,6 +42,9 @@ log = logging.getLogger(__name__)
 _IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 # As in Numba's file names. Other versions of Python may share the folder, and keep their entries.
 _PYTHON = "py{}{}".format(*sys.version_info)
+# The longest compilation takes 15 s, so a process that has had this long is taken to be stopped.
+_PATIENCE_SECONDS = 120.0
+_POLL_SECONDS = 0.05
 
 
 def cached_njit(**options: object) -> Callable[[Callable[..., object]], Any]:
@@ -43,19 +53,59 @@ def cached_njit(**options: object) -> Callable[[Callable[..., object]], Any]:
     def decorate(function: Callable[..., object]) -> object:
         if numba.config.DISABLE_JIT:
             return function
-        compiled = numba.njit(**options)(function)
-        compiled.__class__ = InterruptibleDispatcher
+        compiled = numba.njit(**options, no_cfunc_wrapper=True, pipeline_class=EntryCompiler)(
+            function
+        )
+        compiled.__class__ = _Function
         try:
-            compiled._cache = own = FunctionCache(function)
+            compiled._cache = own = _Cache(function)
         except RuntimeError:
             # Not the temporary folder: others can write there, and the cache holds code.
             _warn_once()
         else:
             stamp = _stamp(Path(function.__code__.co_filename))
-            own._cache_file = _Entries(Path(own.cache_path), own._impl.filename_base, stamp)
+            entries = _Entries(Path(own.cache_path), own._impl.filename_base, stamp)
+            compiled._entries = own._cache_file = entries
         return compiled
 
     return decorate
+
+
+class _Function(InterruptibleDispatcher):
+    """An entry point for Python. Compiled code calls its `callee` instead."""
+
+    _entries: _Entries | None = None
+
+    @cached_property
+    def _callee(self) -> CPUDispatcher:
+        return callee(self.py_func, self.targetoptions)
+
+    @property
+    def _numba_type_(self) -> types.Dispatcher:
+        return types.Dispatcher(self._callee)
+
+    @property
+    def is_unsaved(self) -> bool:
+        """Whether there is a cache on disk, and it has no code of this function."""
+        return self._entries is not None and self._entries.is_empty()
+
+    def compile(self, signature: object) -> object:
+        """Load or compile the code for one signature."""
+        stop = StopCompiling()
+        with ExitStack() as stack:
+            stack.enter_context(global_compiler_lock)
+            if self._entries is not None and self.is_unsaved:
+                stack.enter_context(self._entries.turn(stop.check))
+            stack.enter_context(event.install_listener("numba:run_pass", stop))
+            stack.enter_context(without_collection())
+            return super().compile(signature)
+
+
+class _Cache(FunctionCache):
+    def load_overload(self, signature: object, context: object) -> object:
+        """As Numba's own, which first spends 0.25 s importing all that only compiling needs."""
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
 
 class _Entries:
@@ -66,6 +116,33 @@ class _Entries:
 
     def _path(self, key: object) -> Path:
         return self._folder / f"{self._name}.{self._stamp}.{_digest([repr(key).encode()])}.nbc"
+
+    def is_empty(self) -> bool:
+        """Whether no signature has an entry."""
+        with suppress(OSError):
+            start = f"{self._name}.{self._stamp}."
+            return not any(name.startswith(start) for name in os.listdir(self._folder))
+        return True
+
+    @contextmanager
+    def turn(self, check: Callable[[], None]) -> Iterator[None]:
+        """Wait, calling ``check``, until no other process compiles this function; then bar them."""
+        with ExitStack() as stack:
+            # Without locks, as on Windows, each process compiles for itself.
+            with suppress(OSError, ImportError):
+                import fcntl
+
+                path = self._folder / f"{self._name}.lock"
+                lock = stack.enter_context(path.open("ab"))
+                deadline = time.monotonic() + _PATIENCE_SECONDS
+                while time.monotonic() < deadline:
+                    with suppress(BlockingIOError):
+                        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                        stack.callback(_remove, path)
+                        break
+                    check()
+                    time.sleep(_POLL_SECONDS)
+            yield
 
     def load(self, key: object) -> object:
         """None if the entry is missing or damaged; Numba then compiles, and saves it anew."""
@@ -89,8 +166,12 @@ class _Entries:
             os.replace(scratch, path)
         except OSError:
             _warn_once()
-            with suppress(OSError):
-                scratch.unlink()
+            _remove(scratch)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 @cache

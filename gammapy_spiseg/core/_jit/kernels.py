@@ -32,13 +32,11 @@ _OPTIONS = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
 compiled = cached_njit(**_OPTIONS)
-# For functions that make no array and that ONLY compiled code may call. They skip the counting
+# For functions that make no array and that only compiled code calls. They skip the counting
 # of references, which for a tuple of a dozen arrays costs more than the arithmetic.
-compiled_inner = cached_njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+compiled_inner = cached_njit(**_OPTIONS, _nrt=False)
 # For arithmetic on tuples of floats or vectors, which stay in registers only if it is inlined.
-compiled_inline = cached_njit(
-    **_OPTIONS, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True
-)
+compiled_inline = cached_njit(**_OPTIONS, _nrt=False, forceinline=True)
 _inlined = cached_njit(**_OPTIONS, inline="always")
 
 

@@ -39,7 +39,7 @@ def factorise(
     ``ridge`` is the inverse variance of a prior on each bin, and ``link`` on the step at its end.
     """
     front = empty_front(n_components)
-    order = np.argsort(stop, kind="mergesort")
+    order = _in_order(stop)
     rows, pivots = np.empty((len(order), len(front))), np.empty(len(order))
     done = np.int64(0)
     for b in order:
@@ -49,6 +49,23 @@ def factorise(
         end_bin(front, j, pivots[b], link[b], rows[b])
         rows[b, j] = -link[b] / pivots[b]
     return Factor(rows, pivots, order, component)
+
+
+@compiled
+def _in_order(stop: np.ndarray) -> np.ndarray:
+    """A stable ``argsort`` of exposures' numbers, by counting: Numba's is slow to compile."""
+    last = 0
+    for value in stop:
+        last = max(last, value)
+    place, order = np.zeros(last + 2, np.int64), np.empty(len(stop), np.int64)
+    for value in stop:
+        place[value + 1] += 1
+    for value in range(last):
+        place[value + 1] += place[value]
+    for b in range(len(stop)):
+        order[place[stop[b]]] = b
+        place[stop[b]] += 1
+    return order
 
 
 @compiled

@@ -126,13 +126,15 @@ def _chi2_starts(
     # two tables, and the inner loop stops when they need to grow.
     pieces = np.zeros((2, 64, 5))
     pieces[0, 0, _UPPER] = np.inf
-    s, count = 0, 1
+    s, count = np.int64(0), np.int64(1)
     while True:
         s, count = _advance(weight, value, ahead, penalty, min_length, best, last, pieces, s, count)
         if s > n - min_length:
             return _trace_back(last)
         larger = np.zeros((2, 4 * count, 5))
-        larger[s & 1, :count] = pieces[s & 1, :count]
+        # A slice's assignment would take 3 s to compile, for the text of its error.
+        for i, column in np.ndindex(count, 5):
+            larger[s & 1, i, column] = pieces[s & 1, i, column]
         pieces = larger
 
 

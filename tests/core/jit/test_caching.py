@@ -1,11 +1,16 @@
+import gc
 import re
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 
 import numba.core.caching
 import pytest
+from numba.core import event
 
+from gammapy_spiseg._interrupts import Interruption
 from gammapy_spiseg.core._jit import caching
 
 
@@ -143,3 +148,59 @@ def test_no_module_imports_the_package_in_a_form_that_the_stamp_misses():
     absolute = re.compile(r"^ *(from|import) gammapy_spiseg", re.MULTILINE)
     package = Path(caching.__file__).parents[2]
     assert not [path for path in package.rglob("*.py") if absolute.search(path.read_text())]
+
+
+def test_a_callee_gets_no_machine_code_until_python_calls_it(project):
+    assert call(project) == (11, False)
+    assert not list((project / "core").rglob("*.nbc"))
+    assert sys.modules["stand_in.core.part.callee"].callee() == 1
+    assert len(list((project / "core").rglob("*.nbc"))) == 1
+
+
+@pytest.fixture
+def busy(project):
+    """The caller's entry, taken away, while another process seems to be compiling it."""
+    call(project)
+    (path,) = entries(project)
+    content = path.read_bytes()
+    path.unlink()
+    with ExitStack() as other:
+        other.enter_context(sys.modules["stand_in.other.caller"].caller._entries.turn(print))
+
+        def finish(_):
+            path.write_bytes(content)
+            other.close()
+
+        yield finish
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no locks")
+class TestAnotherProcessIsCompiling:
+    def test_its_code_is_waited_for(self, project, busy, monkeypatch):
+        monkeypatch.setattr(caching.time, "sleep", busy)
+        assert call(project) == (11, True)
+        assert not list(project.rglob("*.lock"))
+
+    def test_a_stopped_one_is_not_waited_for_forever(self, project, busy, monkeypatch):
+        monkeypatch.setattr(caching, "_PATIENCE_SECONDS", 0.1)
+        assert call(project) == (11, False)
+
+    def test_ctrl_c_in_the_main_thread_ends_the_wait(self, project, busy, monkeypatch):
+        monkeypatch.setattr(caching.time, "sleep", lambda _: press())
+        with pytest.raises(KeyboardInterrupt):
+            call(project)
+
+
+def press():
+    with Interruption():
+        raise KeyboardInterrupt
+
+
+def test_ctrl_c_in_the_main_thread_stops_another_that_compiles(project):
+    class Press(event.Listener):
+        on_start = on_end = staticmethod(lambda _: press())
+
+    with event.install_listener("numba:compile", Press()), ThreadPoolExecutor(1) as pool:
+        assert isinstance(pool.submit(call, project).exception(), KeyboardInterrupt)
+    assert gc.isenabled()
+    assert call(project) == (11, False)
