@@ -138,6 +138,18 @@ def test_a_field_needs_no_catalogue_and_known_sources_are_named():
     assert (np.abs(summary["flux"] - [0.15, 0.02]) < 3 * summary["flux_err"]).all()
 
 
+def test_a_bright_burst_is_not_left_to_the_background():
+    field = run(lacking(flux=5.0 * (np.arange(N) == 7)), fluxes="least_squares")
+    (row,) = field.transients()
+    assert (row["first"], row["last"]) == (7, 7) and distance(row) < 0.1
+    assert row["flux"] == pytest.approx(5.0, rel=0.1)
+
+
+def test_a_source_that_returns_is_one_row():
+    field = run(lacking(flux=0.05 * ((np.arange(N) % 35) // 6 == 1)), fluxes="least_squares")
+    assert field.transients()["flags"].tolist() == ["recurrent"]
+
+
 def test_staring_gives_a_wide_radius_and_a_note():
     field = run(lacking(dither="staring"))
     (row,) = field.transients()

@@ -18,6 +18,9 @@ _MARGIN = 12.0
 # What a source's chi2 pays against the evidence for a drift of the pattern: 2 ln of its 1,000
 # positions and its few fluxes, and of the odds of 20 that an excess is a drift.
 _SOURCE_PRICE = 23.0
+# A bright source explains at least this share of its chi2, whatever its spectrum and the response's
+# errors. A random drift comes as close to some position's shadow about once in a million times.
+_EXPLAINED = 0.95
 
 
 def better_cause(sky: Sky, trial: Trial, known: np.ndarray) -> tuple[Peeled, int | None] | None:
@@ -49,7 +52,7 @@ def better_cause(sky: Sky, trial: Trial, known: np.ndarray) -> tuple[Peeled, int
         return trial.peeled._replace(direction=known[seen[i]], flux=flux), int(seen[i])
     tried = np.flatnonzero(sky.spectra[trial.spectrum])
     drift = sum(_drift_evidence(sums[b].score[-d:], sums[b].gram[-d:, -d:]) for b in tried)
-    if drift > max(own - _SOURCE_PRICE, 0.0):
+    if drift > max(own / _EXPLAINED - _SOURCE_PRICE, 0.0):
         return trial.peeled._replace(direction=None, detectors=tuple(range(d))), None
     return None
 

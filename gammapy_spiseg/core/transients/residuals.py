@@ -9,15 +9,15 @@ round of the dither is kept apart, as the flux's systematic error.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.ndimage import convolve1d, uniform_filter1d
+from scipy.ndimage import convolve1d, median_filter, uniform_filter1d
 
-from ..counts.fit import CountsFit
+from ..counts.fit import CountsFit, fit_counts
 from ..counts.response_errors import USUAL_SHAPE, dense_column, sure_square
 from ..inference.trial_sources import ABSORBED, DISTINCT_OFFSETS, coherence
 from ..linear.design import Design
@@ -58,6 +58,9 @@ _SAME_OFFSET = 1.0
 # Exposures on either side that tell whether SPI is dithering, and the rms of their pointings, in
 # degrees, below which it is not: half of the smallest dither's.
 _AROUND, _LEAST_DITHER = 4, 1.0
+# The rms of a drift of the pattern that is taken as real: ten times the usual one.
+_LARGEST_DRIFT = 0.02
+_LEAP = 1.1  # the background's level seldom rises above its running median by more
 _DITHER_ROUND = 25  # exposures of the 5 x 5 pattern
 
 
@@ -109,6 +112,35 @@ class Band:
     times: np.ndarray
     variability: Variability | None
 
+    @classmethod
+    def of(
+        cls, fit: CountsFit, view: SkyView, times: np.ndarray, variability: Variability | None
+    ) -> Band:
+        """The band, fitted again without any drift of the pattern that is too large to be one.
+
+        A bright burst causes such drifts, and the fit is not linear over them.
+        """
+        drift = fit.model.drift
+        if drift is not None and drift.max() > _LARGEST_DRIFT**2:
+            model = replace(fit.model, drift=np.where(drift > _LARGEST_DRIFT**2, 0.0, drift))
+            statistic, errors = fit.likelihood.statistic, fit.response_errors
+            fit = fit_counts(model, fit.starts, statistic=statistic, systematic=errors)
+        return cls(fit, view, times, variability)
+
+    @cached_property
+    def design(self) -> Design:
+        """The fit's, but with the pattern's counts at the usual level wherever that leaps.
+
+        A leap may be a burst, whose counts would not follow a change of the pattern.
+        """
+        design, posed = self.fit.solution.problem.design, self.fit.posed
+        usual = _LEAP * median_filter(posed.level, _DITHER_ROUND, mode="reflect")
+        leaps = (posed.level > usual) & (usual > 0) & ~posed.loose
+        factor = np.divide(usual, posed.level, out=np.ones(len(usual)), where=leaps)
+        is_pattern = design.component > self.fit.model.n_sources
+        factor = np.where(is_pattern, factor[design.exposure], 1.0)
+        return replace(design, values=design.values * factor[:, None]) if leaps.any() else design
+
     @cached_property
     def unit(self) -> np.ndarray:
         """Each component's error in a typical exposure."""
@@ -130,7 +162,8 @@ class Band:
             rms = np.minimum(_USUAL_RMS * np.abs(fit.solution.levels), _UNSPLIT_RMS * self.unit)
             _add_usual_noise(noise, slice(k), rms[:, :k])
         steps = noise.variance[:, LEVEL, k:]
-        steps[np.isfinite(steps) & (self.staring[:, None] > 0.5)] = 0.0
+        undone = (self.staring[:, None] > 0.5) | (steps > _LARGEST_DRIFT**2)
+        steps[np.isfinite(steps) & undone] = 0.0
         return noise
 
     @cached_property
@@ -221,7 +254,7 @@ class Residuals:
         self._lenient = lenient
         self.band, self._tick, fit = band, tick, band.fit
         solution, errors = fit.solution, fit.response_errors
-        self.design, self.noise, unit = solution.problem.design, band.noise, band.unit
+        self.design, self.noise, unit = band.design, band.noise, band.unit
         sure = np.append(np.sqrt(sure_square(solution, fit.model.n_sources)), 0.0)
         # The counts of one sigma of the response's errors, and their share of each variance.
         self._blur = errors.shape * self.design.predict(sure[solution.index])
@@ -249,7 +282,7 @@ class Residuals:
         flat = np.isinf(band.noise.variance[:, LEVEL])
         since = np.maximum.accumulate(flat * np.arange(len(flat))[:, None], axis=0)
         levels = np.take_along_axis(_first_levels(fit), since, axis=0)
-        data = solution.problem.data - solution.problem.design.predict(levels)
+        data = solution.problem.data - band.design.predict(levels)
         self.values = kalman.residuals(self._steps, data)
 
     def _peel(self, feature: Peeled, index: int) -> tuple[Design, Noise]:

@@ -45,7 +45,7 @@ def sky_of(live: LiveFit, bands: Sequence[BandResult], progress: Callable[[float
     times, own = live.dataset.observation.ijd, []
     for fit, edges, band in zip(live.fits, live.bands, bands, strict=True):
         variability = None if band._posterior is None else band._posterior.variability
-        own.append(Band(fit, sky_view(live.dataset, *(edges * u.keV)), times, variability))
+        own.append(Band.of(fit, sky_view(live.dataset, *(edges * u.keV)), times, variability))
     edges, shape = live.bands[np.argsort(live.bands[:, 0])], None
     if len(edges) > 1 and (edges[1:, 0] >= edges[:-1, 1]).all():
         shape = np.array([bin_flux(default_spectrum(), each).value[0] for each in live.bands])
