@@ -3,12 +3,20 @@
 import astropy.units as u
 import numpy as np
 import pytest
-from helpers.small_field import small_field
+from astropy.table import vstack
+from helpers.calibration import write_osa_tree
+from helpers.small_field import CENTER, small_field
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from gammapy_spiseg import LightCurveSegmentationEstimator, SPIDataset
+from gammapy_spiseg import (
+    LightCurveSegmentationEstimator,
+    SPIDataset,
+    dither_pointings,
+    point_source,
+    simulate_dataset,
+)
 from gammapy_spiseg.core.posterior.prior import LEVEL, RED, WHITE
 from gammapy_spiseg.core.transients.false_alarm import FalseAlarm
 from gammapy_spiseg.core.transients.scan import PIXEL_AREA
@@ -41,6 +49,20 @@ def test_the_table_gives_the_response(dataset, response, tolerance):
         expected = np.zeros((N, 19))
         expected[rows] = values
         assert_allclose(counts[:, i], expected, atol=tolerance * counts.max())
+
+
+def test_each_exposure_has_its_own_version_of_the_official_response(shared_data, tmp_path):
+    source = point_source("A", CENTER)
+    pointings = vstack(
+        [dither_pointings(CENTER, 2, start=day) for day in ("2003-03-03", "2004-03-03")]
+    )
+    response = write_osa_tree(shared_data, tmp_path, versions=(0, 1), n_detectors=19)
+    data = simulate_dataset(source, pointings, energy_edges=BAND).observation
+    dataset = SPIDataset(data, response=response)
+    view = sky_view(dataset, *BAND)
+    assert len(view.table) == 2
+    _, values = next(dataset.direction_columns(DIRECTIONS[1], *BAND))
+    assert_allclose(view.counts(DIRECTIONS[1:2], np.arange(4))[:, 0], values, rtol=1e-4)
 
 
 def dense_inverse(residuals):
