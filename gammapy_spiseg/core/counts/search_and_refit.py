@@ -11,7 +11,7 @@ from scipy.ndimage import binary_dilation
 from ..._interrupts import Interruption
 from ..linear.problem import Problem
 from ..options import Constraints, FitOptions, SearchOptions
-from ..search.running_search import Progress
+from ..search.meter import Progress
 from ..search.segmentation import Segmentation, find_bins
 from ..time_bins import TimeBins
 from .fit import CountsFit, given_errors

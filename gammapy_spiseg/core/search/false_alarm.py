@@ -90,7 +90,7 @@ def _find_rivalry(search: RunningSearch) -> _Rivalry:
     exposure, owner = np.nonzero(search.changes & search.objective.free)
     chi2 = np.zeros(len(owner))
     loss = np.full((len(owner), search.changes.shape[1]), _NO_RIVAL)
-    for lo, hi, window, table in edit_tables(search.bands, search.changes):
+    for lo, hi, window, table in edit_tables(search.bands, search.changes, search.map):
         inside = np.arange(*np.searchsorted(exposure, [lo, hi]))
         slots = np.arange(len(window.components)) * window.width
         time = exposure[inside] - lo

@@ -52,7 +52,7 @@ def search_greedily(search: RunningSearch, memory: int | None) -> None:
             changes[_toggles(previous[:, j], last[j], position), j] ^= True
             search.changes, last[j] = changes, position
         if n % _REPORT_EVERY == 0 or n == n_exposures:
-            search.report(n / n_exposures, search.cost())
+            search.meter.report(n / n_exposures, search.cost())
 
 
 def _best_offer(

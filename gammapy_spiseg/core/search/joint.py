@@ -56,11 +56,14 @@ def search_jointly(
             reprice(search)
         if i in stages["long edits"]:
             try_long_edits(search)
+        done = (3 + i) / (2 + n_passes)
         if i in stages["revisits"] and many_fields:
+            search.meter.goal = (search.meter.goal + done) / 2
             shape = _REVISITS[(i - 2) % len(_REVISITS)]
             many_fields = run_revisits(search, shape, trials, revisit_rng)
+        search.meter.goal = done
         cost = run_pass(search, _WIDTHS[i % len(_WIDTHS)], trials, rng)
-        search.report((3 + i) / (2 + n_passes), cost)
+        search.meter.report(done, cost)
     if given.any() and search.cost(given) < search.cost():
         search.changes = given
         run_pass(search, _DESCENT_WIDTH, 0.0, rng)
@@ -70,7 +73,7 @@ def _admit_gradually(search: RunningSearch, rng: np.random.Generator, share: flo
     """Descend at falling penalties, which makes up ``share`` of the progress."""
     objective = search.objective
     price = np.maximum(objective.penalty, _LEAST_PRICE)
-    score, norm = step_statistics(search.bands, search.changes)
+    score, norm = step_statistics(search.bands, search.changes, search.map)
     top = np.max(np.sum(score**2 / norm, axis=0) * objective.free / price)
     factors = [factor for factor in _FACTORS if 4 * factor < top]
     # Earlier bins stay until the penalty is back at its own value.
@@ -83,9 +86,10 @@ def _admit_gradually(search: RunningSearch, rng: np.random.Generator, share: flo
                 objective.penalty + (factor - 1) * price,
             )
             search.objective = objective._replace(penalty=penalty, free=free)
+            search.meter.goal = share * (i + 1) / (len(factors) + 1)
             cost = run_pass(search, _DESCENT_WIDTH, 0.0, rng)
             n_bins = search.changes.sum(axis=0) + (objective.rank[-1] > 0)
             cost += n_bins @ (objective.penalty - penalty)
-            search.report(share * (i + 1) / (len(factors) + 1), cost)
+            search.meter.report(search.meter.goal, cost)
     finally:
         search.objective = objective

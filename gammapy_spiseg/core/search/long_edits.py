@@ -79,6 +79,7 @@ def _guess_edits(search: RunningSearch) -> Iterator[tuple[int, np.ndarray]]:
     # The series merges the bands, whose other n_bands - 1 fluxes each gain 1 from noise alone.
     price = _OPTIMISM * np.maximum(price - (n_bands - 1), price / n_bands)
     for j in np.flatnonzero(objective.free.any(axis=0)):
+        search.meter.pulse()
         rows, weight, weighted = series[j]
         if len(rows) < 2:
             continue

@@ -70,6 +70,7 @@ class Cursor:
         interruption.check()
         stop = np.frombuffer(interruption.flag, bool)
         search_window(self.search.objective, window, self.changes, trials, seed, stop)
+        self.search.meter.count()
         rows, components = np.nonzero(self.changes[lo:hi] != old)
         if not len(rows):
             return None
@@ -133,5 +134,6 @@ def search_pieces(
     cost = search.cost_from(before, after)
     for edit in chain.from_iterable(pieces[i] for i in range(len(sizes))):
         cost = cursor.replay(edit, cost)
+        search.meter.pulse()
     search.changes = cursor.changes
     return cost

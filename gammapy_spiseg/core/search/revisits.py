@@ -45,12 +45,14 @@ def run_revisits(
     sensitivity = _relative_information(search)
     edges = piece_edges(len(sensitivity), _PIECE_LENGTH, _PIECE_LENGTH // 5, rng)
     generators = rng.spawn(len(edges) - 1)
-    runs = [
-        list(_runs(search, sensitivity, edges[i], edges[i + 1], shape.length, generator))
-        for i, generator in enumerate(generators)
-    ]
+
+    def runs_of(i: int) -> list[np.ndarray]:
+        return list(_runs(search, sensitivity, edges[i], edges[i + 1], shape.length, generators[i]))
+
+    runs = list(search.map(runs_of, range(len(generators))))
     if len(set(chain(*chain(*runs)))) < _LEAST_SHARE * len(sensitivity):
         return False
+    search.meter.expect(sum(map(len, runs)))
 
     def search_piece(i: int, cursor: Cursor) -> Iterator[Edit]:
         changes, rng = cursor.changes, generators[i]

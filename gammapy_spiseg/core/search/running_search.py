@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,12 +11,10 @@ import numpy as np
 from ..._interrupts import Interruption
 from ..linear.bands import Bands, Fronts, advance, join_fronts, open_fronts, sweep
 from ..linear.problem import Problem
+from .meter import Meter
 from .objective import Objective
 
-__all__ = ["Progress", "RunningSearch"]
-
-#: Called with the fraction done and the cost so far.
-Progress = Callable[[float, float], None]
+__all__ = ["RunningSearch"]
 
 
 @dataclass
@@ -28,8 +26,8 @@ class RunningSearch:
     objective: Objective
     changes: np.ndarray  # bool (exposure, component), as in `TimeBins`
     background: np.ndarray  # bool (component,)
-    report: Progress = lambda fraction, cost: None
-    map: Callable[..., Iterator[Any]] = map  # or that of a pool of threads
+    meter: Meter = field(default_factory=Meter)
+    map: Callable[..., Iterable[Any]] = map  # or that of a pool of threads
     interruption: Interruption = field(default_factory=Interruption)
 
     def fronts(self, edges: np.ndarray) -> tuple[list[Fronts], list[Fronts]]:

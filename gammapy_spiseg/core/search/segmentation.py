@@ -6,7 +6,7 @@ import logging
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,10 @@ from ..time_bins import TimeBins
 from .false_alarm import FalseAlarmRule
 from .greedy import search_greedily
 from .joint import search_jointly
+from .meter import Meter, Progress
 from .objective import Objective, has_room, with_flat_prior
 from .penalties import resolve_penalties
-from .running_search import Progress, RunningSearch
+from .running_search import RunningSearch
 
 __all__ = ["Segmentation", "find_bins", "segment"]
 
@@ -137,7 +138,8 @@ def segment(
     n_jobs : int
         Threads; the result does not depend on it. Default is one for each core.
     progress : callable
-        Called now and then with the fraction done and the cost so far.
+        Called after each pass, and twice a second in a long one, with the fraction done and the
+        cost so far.
 
     Returns
     -------
@@ -178,7 +180,8 @@ def find_bins(
     n_threads = int(options.n_jobs or usable_cores())
     # Ctrl-C is caught inside the pool, so that the threads see it before the pool waits for them.
     with ThreadPoolExecutor(n_threads, "spiseg") as pool, search.interruption:
-        search.map, search.report = pool.map, progress or search.report
+        search.meter = Meter(progress, search.cost()) if progress else Meter()
+        search.map = partial(search.meter.map, pool)
         if options.method == "greedy" and objective.free.any():
             search_greedily(search, options.memory)
         elif objective.free.any():

@@ -22,10 +22,11 @@ def run_pass(search: RunningSearch, width: int, trials: float, rng: np.random.Ge
     """Improve ``search.changes`` in windows of at most ``width``, and return their cost."""
     edges = piece_edges(len(search.changes), _PIECE_LENGTH, width, rng)
     seeds = rng.integers(2**62, size=len(edges) - 1)
+    n_windows = -(-np.diff(edges) // width)
+    search.meter.expect(n_windows.sum())
 
     def search_piece(i: int, cursor: Cursor) -> Iterator[Edit]:
-        n_windows = -(-(edges[i + 1] - edges[i]) // width)
-        cuts = np.linspace(edges[i], edges[i + 1], n_windows + 1).round().astype(np.int64)
+        cuts = np.linspace(edges[i], edges[i + 1], n_windows[i] + 1).round().astype(np.int64)
         last, check = cursor.after_at(cuts[-1]), search.interruption.check
         afters = sweep(search.bands, cursor.changes, last, cuts, False, check)
         for (lo, hi), after in zip(pairwise(cuts), afters, strict=True):

@@ -235,10 +235,27 @@ def test_progress_shows_the_cost_falling():
     calls = []
     result = run(random_problem(11, 200), progress=lambda *call: calls.append(call))
     fraction, cost = np.transpose(calls)
-    assert np.all(np.diff(fraction) > 0)
+    assert np.all(np.diff(fraction) >= 0) and len(set(fraction)) >= 8
     assert fraction[-1] == 1
     assert_allclose(cost[-1], result.cost, atol=0.01)
     assert cost[0] > cost[-1]
+
+
+def test_progress_moves_inside_a_pass_and_changes_no_result(monkeypatch):
+    case, calls = random_problem(11, 200), []
+
+    def progress(fraction, cost):
+        calls.append((fraction, threading.get_ident()))
+
+    monkeypatch.setattr("gammapy_spiseg.core.search.meter._PULSE_SECONDS", 1e6)
+    plain = run(case, progress=progress)
+    by_pass = {fraction for fraction, _ in calls}
+    monkeypatch.setattr("gammapy_spiseg.core.search.meter._PULSE_SECONDS", 0.0)
+    calls.clear()
+    assert np.array_equal(run(case, progress=progress, n_jobs=1).starts, plain.starts)
+    fractions, threads = zip(*calls, strict=True)
+    assert list(fractions) == sorted(fractions) and len(set(fractions)) > len(by_pass)
+    assert set(threads) == {threading.get_ident()}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -246,13 +263,15 @@ def test_ctrl_c_gives_the_best_bins_so_far(method):
     case = random_problem(12, 2000)
     interrupt = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
 
+    unsearched = run(case, fixed=[True] * 4).cost
+
     def progress(fraction, cost):
-        if interrupt.ident is None:
+        if interrupt.ident is None and cost < unsearched - 1:
             interrupt.start()
 
     result = run(case, method=method, effort=1e4, progress=progress)
     assert result.interrupted
-    assert result.cost < run(case, fixed=[True] * 4).cost
+    assert result.cost < unsearched
 
 
 @pytest.mark.parametrize(
