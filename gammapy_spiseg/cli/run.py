@@ -82,4 +82,4 @@ def demo(out: str, overwrite: bool, seed: int) -> None:
 
     The report shows the true curves over those that were found.
     """
-    run_demo(out, overwrite, seed)
+    run_demo(out, overwrite, seed, None if log.isEnabledFor(logging.INFO) else False)

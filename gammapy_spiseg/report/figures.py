@@ -143,7 +143,7 @@ def plot_residuals(field: FieldResult, band: int) -> Figure:
     by_detector.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in (by_exposure, by_detector):
         axes.axhline(1, color="0.3", linewidth=0.8, linestyle="--")
-        axes.set_ylabel(r"$\chi^2$ per datum")
+        axes.set_ylabel("\u03c7\u00b2 per datum")
         axes.set_ylim(bottom=0)
     _draw_distribution(spread, residuals.compressed())
     return figure
@@ -179,4 +179,7 @@ def _draw_distribution(axes: Axes, values: np.ndarray) -> None:
         ylim=(0.5, 3 * max(1, *numbers, *expected)), xlabel="Residual (sigma)", ylabel="Number"
     )
     axes.set_yscale("log")
+    # Powers of ten and minor ticks would take a third of the figure's time.
+    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.minorticks_off()
     axes.legend(loc="upper right", fontsize="small")

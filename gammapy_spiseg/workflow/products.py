@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import io
 import re
+import shutil
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 from astropy.time import Time
 
+from .._progress import tracked
 from ..data.names import csv_text, file_stems
 from ..estimators import FieldResult
 from ..estimators.results.groups import Grouping
@@ -31,17 +34,20 @@ def write_products(
     names: Sequence[str],
     settings: Products,
     title: str,
+    saved: Path,
     truth: Table | None = None,
+    progress: bool | None = False,
 ) -> Table:
     """Write the light curves of ``names``, the whole result and the report; give the summary.
 
-    ``title`` and ``truth`` are those of `write_report`.
+    ``title`` and ``truth`` are those of `write_report`. ``saved`` is the field's file.
     """
     export = settings.export
     (folder / CURVES).mkdir()
     # Over all sources, so that a file's name does not depend on which others are written.
     stems = dict(zip(field.names, file_stems(field.names), strict=True))
-    files = {name: _write_source(field, name, folder, stems[name], export) for name in names}
+    with closing(tracked(names, len(names), progress, "Light curves")) as counted:
+        files = {name: _write_source(field, name, folder, stems[name], export) for name in counted}
     averages = {}
     for name, kind, groups, tables in grouped_tables(field, names, settings):
         (folder / _AVERAGES).mkdir(exist_ok=True)
@@ -63,7 +69,7 @@ def write_products(
         write_ecsv(transients := field.transients(), folder / TRANSIENTS)
         if "csv" in export:
             write_csv(transients, (folder / TRANSIENTS).with_suffix(".csv"))
-    field.write(folder / FIELD)
+    shutil.copyfile(saved, folder / FIELD)
     write_report(
         field,
         folder / REPORT,

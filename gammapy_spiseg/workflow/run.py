@@ -52,36 +52,46 @@ def run_analysis(
         Show progress bars. By default they show on a terminal or in a notebook.
     """
     checked = settings if isinstance(settings, Settings) else validated(Settings, settings)
-    with _working_in(out, overwrite, checked.n_jobs, checked.response == "builtin") as folder:
+    traced = checked.response == "builtin"
+    with _working_in(out, overwrite, progress, checked.n_jobs, traced) as folder:
         from .analysis import analyse
 
         field, names = analyse(checked, progress)
-        _publish(folder, field, names, checked, f"SPI light curves of {checked.observation[0]}")
+        title = f"SPI light curves of {checked.observation[0]}"
+        _publish(folder, field, names, checked, title, progress)
     return field
 
 
-def run_demo(out: str, overwrite: bool, seed: int) -> None:
+def run_demo(out: str, overwrite: bool, seed: int, progress: bool | None = None) -> None:
     """Analyse the simulated field of the demo; its report shows the true curves too."""
-    with _working_in(out, overwrite) as folder:
+    with _working_in(out, overwrite, progress) as folder:
         from ..datasets.demo import demo_dataset, demo_fluxes
         from ..estimators import LightCurveSegmentationEstimator
 
         dataset = demo_dataset(seed)
         edges = dataset.counts.geom.axes["energy"].edges
-        field = LightCurveSegmentationEstimator(energy_edges=edges).run_field(dataset)
+        estimator = LightCurveSegmentationEstimator(energy_edges=edges, progress=progress)
+        field = estimator.run_field(dataset)
         title = f"SPI light curves of a simulated field (seed {seed})"
-        _publish(folder, field, field.names, Products(), title, demo_fluxes())
+        _publish(folder, field, field.names, Products(), title, progress, demo_fluxes())
 
 
 @contextmanager
 def _working_in(
-    out: str | os.PathLike[str], overwrite: bool, n_jobs: int | None = None, traced: bool = True
+    out: str | os.PathLike[str],
+    overwrite: bool,
+    progress: bool | None,
+    n_jobs: int | None = None,
+    traced: bool = True,
 ) -> Iterator[OutputFolder]:
     folder = OutputFolder(out)
     with terminate_as_interrupt(), folder.claim(), ExitStack() as stack:
         if not overwrite:
             folder.refuse_results()
         with without_collection():
+            from .._progress import clock
+
+            stack.enter_context(clock(progress))
             from .head_start import head_start
 
             stack.enter_context(announce_compilation(log.info))
@@ -96,15 +106,16 @@ def _publish(
     names: list[str],
     settings: Products,
     title: str,
+    progress: bool | None,
     truth: Table | None = None,
 ) -> None:
     from .products import describe, write_products
 
     def write(wanted: Products) -> Table:
         with folder.replace(interrupted=field.interrupted) as scratch:
-            return write_products(field, scratch, names, wanted, title, truth)
+            return write_products(field, scratch, names, wanted, title, saved, truth, progress)
 
-    with folder.safeguard(field.write):
+    with folder.safeguard(field.write) as saved:
         with Interruption() as stopped:
             log.info("Writing the light curves and the report.")
             summary = write(settings)

@@ -112,10 +112,12 @@ def _run_task(task: Task, version: str) -> None:
             raise KeyboardInterrupt
         seconds = round(time.perf_counter() - begun, 2)
         with (
-            folder.safeguard(field.write),
+            folder.safeguard(field.write) as saved,
             folder.replace(fingerprint=task.fingerprint, seconds=seconds) as scratch,
         ):
-            write_products(field, scratch, names, task.settings, f"SPI light curves of {task}")
+            write_products(
+                field, scratch, names, task.settings, f"SPI light curves of {task}", saved
+            )
         folder.drop_unfinished()
 
 
