@@ -11,7 +11,7 @@ from gammapy.modeling.models import SkyModel
 from ..core.counts.model import CountsModel, Sightlines
 from ..core.linear.design import Design
 from ..data.energy import to_kev
-from ..instrument.sightlines import detector_places, source_places
+from ..instrument.sightlines import detector_places, shadow_slopes, source_places
 from .background import SPIBackground, pattern_groups, unit_background
 from .evaluator import Column
 from .exposures import Exposures
@@ -70,7 +70,7 @@ class Band:
             background=unit_background(background, data, self.channels, self.mask),
             groups=pattern_groups(background, data),
             off_axis=off_axis,
-            sightlines=Sightlines(places, detector_places(data.detectors)),
+            sightlines=Sightlines(places, detector_places(data.detectors), shadow_slopes),
         )
 
     def direction_columns(self, directions: np.ndarray) -> Iterator[Column]:

@@ -105,7 +105,7 @@ def sample_band(
     role[:k], role[k] = np.where(plan.steady[:k], STEADY, SOURCE), BACKGROUND
     flat = TimeBins(closest.likelihood.all_starts(plan.given))
     return sample(
-        solution.problem,
+        closest.corrected_problem,
         times,
         role,
         options,

@@ -10,7 +10,7 @@ from gammapy_spiseg.core.linear.design import Design
 from gammapy_spiseg.core.options import Constraints, FitOptions, SearchOptions
 from gammapy_spiseg.instrument.attitude import Attitude, unit_vector
 from gammapy_spiseg.instrument.shadow import ShadowResponse
-from gammapy_spiseg.instrument.sightlines import detector_places, source_places
+from gammapy_spiseg.instrument.sightlines import detector_places, shadow_slopes, source_places
 
 DETECTORS = np.arange(19)
 CENTRE = np.array([30.0, 0.0])
@@ -49,7 +49,7 @@ class Sky:
         directions = unit_vector(*(np.reshape(self.positions, (-1, 2)) + CENTRE).T)
         self.off_axis = self.attitude.offset(directions)
         places = np.reshape([source_places(self.attitude, d) for d in directions], (-1, n))
-        self.sightlines = Sightlines(places.T, detector_places(DETECTORS))
+        self.sightlines = Sightlines(places.T, detector_places(DETECTORS), shadow_slopes)
 
     def column(self, position):
         """The exposures that see a source of 1 Crab, and its counts in them."""

@@ -4,11 +4,12 @@ A wrong support, rim or length is the same for every line of sight through one p
 whatever the source, the detector and the pointing. There are only about 150 such places, so these
 errors do not average down, and they are what passes a bright source's flux to its neighbours.
 
-They are a Gaussian field on the mask's plane, linear between nodes one cell apart. With Z the
-counts of each node's error, less what the fit absorbs of them, the residuals r give the nodes' log
-likelihood x' Z' r - x' Z' Z x / 2. That measures the field's rms, and then the field. The fluxes
-are not corrected for it, since it would also take up a source that is missing: its effect on them,
-as a root mean square over its posterior, is part of their errors.
+They have M Gaussian terms. Most are the nodes, one cell apart, of a field on the mask's plane. Five
+move or blur the mask's own shadow, which leaks far more into close neighbours than a random field
+does. With Z the terms' counts, less what the fit absorbs of them, the residuals r give them the log
+likelihood x' Z' r - x' Z' Z x / 2. That measures their common rms, and then each. Their effect on a
+flux, as a root mean square over that posterior, is part of its error. The fit's own residuals keep
+them, since the field would also take up a source that is missing.
 """
 
 from __future__ import annotations
@@ -32,9 +33,18 @@ _SIDE = 2 * _RADIUS + 1
 _NODES = np.flatnonzero(np.hypot(*np.indices((_SIDE, _SIDE)) - _RADIUS) <= _RADIUS)
 # Interpolation between independent nodes leaves the field 2/3 of their rms.
 _NODE_RMS = 1.5
+# For a field of rms one: the shift in cells, the roll in radians, the relative error of the mask's
+# distance, and half the blur's variance in cells squared. At the usual rms they are 0.03 deg, 0.2
+# deg, 0.8 % and 4 mm of a detector's width, as SPI's published dimensions differ from fitted ones.
+_SHIFT, _ROLL, _STRETCH, _BLUR = 1.2, 0.3, 0.6, 0.3
+_N_TERMS = len(_NODES) + 5
 #: The field's rms in the real Crab, as a fraction of its rms counts in a detector.
 USUAL_APERTURE = 0.013
+# The share of the prior's rms that no data remove, as the terms only approximate a real response's
+# errors. Set from what wrong responses do to simulated crowded fields.
+_UNMEASURED = 0.4
 _SIZES = np.geomspace(1e-3, MAX_SHAPE, 200)
+_N_BLIND = 32  # draws, which give an rms to an eighth
 _CHUNK = 500  # exposures whose columns are held at once: 22 MB
 
 
@@ -45,7 +55,7 @@ class ApertureErrors:
     Attributes
     ----------
     axes : `~numpy.ndarray`
-        Their values at the nodes, (M, M).
+        Their terms, (M, M).
     score, information : `~numpy.ndarray`
         Of the residuals, (M,).
     scores : `~numpy.ndarray`
@@ -62,7 +72,7 @@ class ApertureErrors:
         cls, solution: Solution, columns: Iterator[tuple[slice, np.ndarray]]
     ) -> ApertureErrors:
         """From a solution, and the `aperture_columns` of its sources."""
-        n = len(_NODES)
+        n = _N_TERMS
         gram, score, scores = np.zeros((n, n)), np.zeros(n), np.zeros((len(solution.flux), n))
         for rows, white in columns:
             flat = white.reshape(-1, n)
@@ -79,33 +89,69 @@ class ApertureErrors:
         logs = np.sum(variance * self.score**2 / spread - np.log(spread), axis=1) / 2
         return median_error(_SIZES, logs, USUAL_APERTURE)
 
+    def mean(self, rms: float) -> np.ndarray:
+        """The posterior mean of the terms, (M,)."""
+        return self.axes @ self.draws(rms)[:, 0]
+
     def draws(self, rms: float) -> np.ndarray:
         """Values on the axes, (M, M + 1), whose sum of products is their posterior mean square."""
         variance = rms**2 / (1 + rms**2 * self.information)
-        return np.column_stack([variance * self.score, np.diag(np.sqrt(variance))])
+        left = np.sqrt(variance + (_UNMEASURED * rms) ** 2)
+        return np.column_stack([variance * self.score, np.diag(left)])
+
+    def blind_draws(self, rms: float) -> np.ndarray:
+        """Terms, (M, n), whose sum of products is about their mean square, for trial sources.
+
+        The field is drawn from its prior, as its posterior would hold a source that is missing.
+        """
+        size = np.hypot(self.mean(rms), _UNMEASURED * rms)
+        size[: len(_NODES)] = rms
+        signs = np.random.default_rng(0).choice([-1, 1], (_N_TERMS, _N_BLIND))
+        return size[:, None] * signs / np.sqrt(_N_BLIND)
 
 
 def aperture_columns(
-    sightlines: Sightlines, counts: np.ndarray, whitening: Whitening
+    sightlines: Sightlines, counts: np.ndarray, lit: np.ndarray, whitening: Whitening
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """For runs of exposures, the whitened counts of a unit error at each node, (n, D, M).
+    """For runs of exposures, the whitened counts of each term at an rms of one, (n, D, M).
 
-    ``counts``, (N, K), are what a unit error gives each source in a detector.
+    ``counts`` are what a field of one gives each source in a detector, and ``lit`` are its counts
+    in a fully lit one. Both are (N, K).
     """
     n_detectors = len(sightlines.detectors)
     for first in range(0, len(counts), _CHUNK):
         rows = slice(first, min(first + _CHUNK, len(counts)))
         row, source = np.nonzero(counts[rows])
-        place = sightlines.sources[first + row, source, None] + sightlines.detectors
-        entry, detector = np.nonzero(np.abs(place) < _RADIUS)
-        place = place[entry, detector]
-        (y, u), (z, v) = (np.divmod(part + _RADIUS, 1) for part in (place.real, place.imag))
-        datum = row[entry] * n_detectors + detector
-        corner = (datum * _SIDE + y.astype(int)) * _SIDE + z.astype(int)
-        size = _NODE_RMS * counts[first + row, source][entry]
-        grid = np.bincount(
-            np.concatenate([corner, corner + 1, corner + _SIDE, corner + _SIDE + 1]),
-            np.ravel(size * np.array([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])),
-            (rows.stop - first) * n_detectors * _SIDE**2,
+        centre = sightlines.sources[first + row, source]
+        entry, detector = np.nonzero(np.abs(centre[:, None] + sightlines.detectors) < _RADIUS)
+        where, centre = (first + row[entry], source[entry]), centre[entry]
+        place, datum = centre + sightlines.detectors[detector], row[entry] * n_detectors + detector
+        n_data = (rows.stop - first) * n_detectors
+        moves = lit[where] * _distortions(centre, *sightlines.slopes(place))
+        terms = np.column_stack(
+            [
+                _at_nodes(place, datum, _NODE_RMS * counts[where], n_data),
+                *(np.bincount(datum, move, n_data) for move in moves),
+            ]
         )
-        yield rows, whitening.matrices(rows) @ grid.reshape(-1, n_detectors, _SIDE**2)[..., _NODES]
+        yield rows, whitening.matrices(rows) @ terms.reshape(-1, n_detectors, _N_TERMS)
+
+
+def _at_nodes(place: np.ndarray, datum: np.ndarray, size: np.ndarray, n_data: int) -> np.ndarray:
+    """Share each ``size`` among the four nodes about its ``place``: (datum, node)."""
+    (y, u), (z, v) = (np.divmod(part + _RADIUS, 1) for part in (place.real, place.imag))
+    corner = (datum * _SIDE + y.astype(int)) * _SIDE + z.astype(int)
+    grid = np.bincount(
+        np.concatenate([corner, corner + 1, corner + _SIDE, corner + _SIDE + 1]),
+        np.ravel(size * np.array([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])),
+        n_data * _SIDE**2,
+    )
+    return grid.reshape(n_data, -1)[:, _NODES]
+
+
+def _distortions(centre: np.ndarray, gradient: np.ndarray, laplacian: np.ndarray) -> np.ndarray:
+    """The change of the lit share by each of the five terms, for sources at ``centre``: (5, n)."""
+    about_axis = gradient * centre.conj()
+    shifts = _SHIFT * gradient.real, _SHIFT * gradient.imag
+    turns = _ROLL * about_axis.imag, _STRETCH * about_axis.real
+    return np.array([*shifts, *turns, _BLUR * laplacian])

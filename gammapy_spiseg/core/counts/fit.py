@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..linear.problem import Problem
 from ..linear.solver import UNDETERMINED, Solution, solve
 from ..options import FitOptions
-from .aperture_errors import USUAL_APERTURE, ApertureErrors, aperture_columns
+from .aperture_errors import ApertureErrors, aperture_columns
 from .error_draws import draw_errors, draw_scores
 from .error_estimates import estimate_errors
 from .likelihood import Likelihood, Prediction
 from .model import CountsModel
 from .response_errors import (
-    USUAL_SHAPE,
     Brightness,
     ResponseErrors,
     edge_profile,
@@ -39,10 +40,9 @@ TOLERANCE = 1e-3
 _MAX_WEIGHT_NOISE = 0.3
 # The relative change of the response errors' variance by which their share is differentiated.
 _NUDGE = 0.01
-# The share of a source that passes to one fully correlated with it, over the aperture's error. A
-# blur or a shift follows the mask's own cells, and so leaks into close neighbours more than a
-# random field does. Set from what wrong lengths and angles do to simulated crowded fields.
-_SPILL = 2.5
+# Where the aperture's errors are not modelled: the share of a source that passes to one fully
+# correlated with it, over the shape error. Set from what wrong lengths do to a simulated field.
+_SPILL = 1.5
 # A smaller drift of the pattern is allowed for without a word: real data are never free of those.
 _NOTED_DRIFT = 0.002
 
@@ -299,7 +299,7 @@ class CountsFit:
         if self.systematic:
             drawn = (np.sum(draws**2, axis=1) for draws in self._flux_draws)
             variance += np.maximum.reduce([self.scatter_variance, *drawn])
-            variance += self.spilt_share**2 * spill(self.solution, self.model.n_sources)
+            variance += self._spilt_share**2 * spill(self.solution, self.model.n_sources)
         return np.where(self.solution.determined, np.sqrt(variance), np.inf)
 
     @property
@@ -338,9 +338,11 @@ class CountsFit:
         """The whitened counts of the aperture's errors: see `.aperture_errors.aperture_columns`."""
         model, growth, sources = self.model, self.response_errors.growth, self.model.sources
         assert model.sightlines is not None
-        counts = np.zeros(sources.shape[::2])
+        counts, lit = np.zeros((2, *sources.shape[::2]))
         counts[sources.seen] = np.sqrt(grown_sources(model, sources, self.solution, growth)[1])
-        return aperture_columns(model.sightlines, counts, self.whitening)
+        flux = grown_sources(model, sources, self.solution, 0.0)[0]
+        lit[sources.seen] = flux * sources.values.max(axis=1)
+        return aperture_columns(model.sightlines, counts, lit, self.whitening)
 
     @cached_property
     def aperture(self) -> ApertureErrors | None:
@@ -348,6 +350,19 @@ class CountsFit:
         if self.model.sightlines is None or self.response_errors.aperture == 0:
             return None
         return ApertureErrors.of_fit(self.solution, self.aperture_columns())
+
+    @cached_property
+    def corrected_problem(self) -> Problem:
+        """The solution's problem, with the aperture's likeliest errors taken out of its data.
+
+        Light curves that may vary anywhere would otherwise follow those errors.
+        """
+        problem = copy(self.solution.problem)
+        if self.aperture is not None and (rms := self.response_errors.aperture):
+            terms = self.aperture.mean(rms)
+            counts = np.concatenate([white @ terms for _, white in self.aperture_columns()])
+            problem.data = problem.data - counts
+        return problem
 
     @cached_property
     def coherent_scores(self) -> list[np.ndarray]:
@@ -361,10 +376,9 @@ class CountsFit:
         return [self.error_scores, self.aperture.scores @ self.aperture.draws(rms)]
 
     @property
-    def spilt_share(self) -> float:
+    def _spilt_share(self) -> float:
         """The share of a source that may pass to one that is fully correlated with it."""
-        errors = self.response_errors
-        return _SPILL * (errors.aperture or errors.shape * USUAL_APERTURE / USUAL_SHAPE)
+        return _SPILL * self.systematic * (self.aperture is None)
 
     @cached_property
     def _flux_draws(self) -> list[np.ndarray]:
@@ -454,7 +468,7 @@ class CountsFit:
             ratio = spilling_square(solution, self.model.n_sources) / solution.variance
             beside = ((solution.covariance != 0) @ np.abs(w) > 0) & (w == 0)
             spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
-            coherent += self.spilt_share**2 * spilt
+            coherent += self._spilt_share**2 * spilt
         # The same test as for one bin: against the variance if all else were known.
         known = (variance > 0) & (UNDETERMINED * variance < (1 / solution.information) @ w**2)
         factor = self._few_counts_factor @ w**2 / np.where(known, np.sum(w**2, axis=0), 1.0)

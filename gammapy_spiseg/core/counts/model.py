@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ __all__ = ["CountsModel", "Sightlines"]
 
 
 class Sightlines(NamedTuple):
-    """A line of sight crosses the coded mask at the sum of these two places.
+    """A line of sight crosses the coded mask at the sum of a source's and a detector's place.
 
     Places are complex numbers, in cells from the mask's centre. They are NaN for a source or a
     detector that has no one position.
@@ -21,6 +22,8 @@ class Sightlines(NamedTuple):
 
     sources: np.ndarray  # (N, K), as seen from the camera's centre
     detectors: np.ndarray  # (D,)
+    # At any places, the gradient and the Laplacian of the share of a detector that is lit.
+    slopes: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,7 +34,6 @@ ABSORBED = 1e-4
 DISTINCT_OFFSETS = 10
 # Between these, a measured shape error turns from the response's into a missing source's.
 _PLAUSIBLE = (0.08, 0.14)
-_N_FIELDS = 32  # draws of the aperture's errors, which give their rms to an eighth
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +142,6 @@ class TrialFit:
             draws, scores = zip(*_response_errors(fit), strict=True)
             extra = np.concatenate([extra, *draws], axis=2)
             self._moved = solution.covariance_times(np.hstack(scores))
-            self._kinds = np.cumsum([0, *(each.shape[1] for each in scores[:-1])])
             self._bright = spilling_square(solution, fit.model.n_sources)
         self._n_extra, share = extra.shape[2], 1 - fit.variance_stat / fit.sigma**2
         self._blocks = [_block(solution, part, extra, share) for part in parts]
@@ -182,8 +180,7 @@ class TrialFit:
         variance = self._noisy_weights / left
         if fit.systematic:
             share /= np.where(alone > 0, alone, 1.0)
-            moved = (extra[:, 1:] - shared[:, seen] @ self._moved[seen]) ** 2
-            moved = np.add.reduceat(moved, self._kinds, axis=1).max(axis=1)
+            moved = np.sum((extra[:, 1:] - shared[:, seen] @ self._moved[seen]) ** 2, axis=1)
             repeats = np.maximum(n_seen / DISTINCT_OFFSETS, 1.0)
             coherent = np.maximum(moved / left**2, repeats * share / left) - share / left
             bright = np.flatnonzero(self._bright)
@@ -195,16 +192,12 @@ class TrialFit:
 
 
 def _response_errors(fit: CountsFit) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each kind of error, whitened draws, (N, D, M), and their scores, (B, M).
-
-    The aperture's are from its prior: its posterior would hold the source that is missing.
-    """
+    """For each kind of error, whitened draws, (N, D, M), and their scores, (B, M)."""
     yield fit.error_draws(), fit.error_scores
     if fit.aperture is not None and (rms := fit.response_errors.aperture):
-        axes, rng = fit.aperture.axes, np.random.default_rng(0)
-        fields = rms * rng.choice([-1, 1], (len(axes), _N_FIELDS)) / np.sqrt(_N_FIELDS)
+        fields = fit.aperture.blind_draws(rms)
         draws = np.concatenate([white @ fields for _, white in fit.aperture_columns()])
-        yield draws, fit.aperture.scores @ (axes.T @ fields)
+        yield draws, fit.aperture.scores @ (fit.aperture.axes.T @ fields)
 
 
 def _block(solution: Solution, rows: np.ndarray, extra: np.ndarray, share: np.ndarray) -> _Block:

@@ -69,7 +69,7 @@ class BandPosterior:
     @classmethod
     def keep(cls, posterior: Posterior, fit: CountsFit, floor: np.ndarray) -> BandPosterior:
         """From the posterior that was sampled on the problem of ``fit``."""
-        problem = fit.solution.problem
+        problem = fit.corrected_problem
         component, exposure = np.nonzero(fit.seen[:, :-1].T)
         columns = {
             "flux": posterior.flux,

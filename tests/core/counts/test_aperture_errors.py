@@ -9,6 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 from gammapy_spiseg.core.counts import aperture_errors
 from gammapy_spiseg.core.counts.fit import fit_counts
 from gammapy_spiseg.core.counts.response_errors import ResponseErrors, sure_square
+from gammapy_spiseg.core.linear.solver import solve
 
 CELLS = np.arange(-8, 9)
 INSIDE = np.hypot(*np.meshgrid(CELLS, CELLS)) <= 8
@@ -34,17 +35,34 @@ def test_the_fluxes_mean_square_error_is_that_of_a_dense_posterior(monkeypatch):
     solution = fit.solution
     flux = np.sqrt(sure_square(solution, 3))[solution.index[:, :3]]
     columns = wrong_counts(sky, flux, np.eye(17**2).reshape(17, 17, -1))
+    moves = np.concatenate([white[..., -5:] for _, white in fit.aperture_columns()])
     nodes = np.column_stack(
         [fit.whitening(column).ravel() for column in np.moveaxis(columns, 2, 0)]
     )
+    nodes = np.hstack([nodes, moves.reshape(-1, 5)])
     in_bin = solution.index[:, :, None] == np.arange(len(fit.flux))
     bins = (solution.problem.design.to_dense() @ in_bin).reshape(len(nodes), -1)
     # Fluxes and nodes fitted together; the plain fit is off by the difference of the two.
     both, n = np.hstack([bins, nodes]), bins.shape[1]
-    covariance = np.linalg.inv(both.T @ both + np.diag([0] * n + [0.03**-2] * 17**2))
+    covariance = np.linalg.inv(both.T @ both + np.diag([0] * n + [0.03**-2] * len(nodes.T)))
     best = covariance @ both.T @ solution.problem.data.ravel()
     square = (best[:n] - fit.flux) ** 2 + np.diag(covariance)[:n] - solution.variance
+    square += (0.4 * 0.03) ** 2 * np.sum((np.linalg.pinv(bins) @ nodes) ** 2, axis=1)
     assert_allclose(np.sum(fit._flux_draws[1] ** 2, axis=1), square, rtol=1e-4)
+    assert_allclose(solve(fit.corrected_problem, fit.starts).flux, best[:n], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("term", "change", "size"),
+    [(2, {"rotation": 0.3}, np.radians(0.3) / 0.3), (3, {"distance": 175.6}, 2 / 173.6 / 0.6)],
+)
+def test_a_turned_or_moved_mask_is_measured(term, change, size):
+    sky = Sky(grid(50, np.random.default_rng(4), jitter=0.3), [(0, 0)])
+    fit = fit_counts(
+        sky.model(sky.with_response(**change).expected([5])), sky.starts(), systematic="auto"
+    )
+    terms = fit.aperture.mean(fit.response_errors.aperture)[-5:]
+    assert_allclose(terms, size * np.eye(5)[term], atol=0.25 * size)
 
 
 @pytest.mark.parametrize("rms", [0.0, 0.02, 0.06])
@@ -66,7 +84,7 @@ def test_faint_sources_get_the_usual_error_and_a_given_error_has_none():
     sky = Sky(grid(50), [(0, 0)])
     model = sky.observe(np.random.default_rng(2), [0.02])
     fit = fit_counts(model, sky.starts(), systematic="auto")
-    assert_allclose(fit.response_errors.aperture, aperture_errors.USUAL_APERTURE, rtol=0.15)
+    assert_allclose(fit.response_errors.aperture, aperture_errors.USUAL_APERTURE, rtol=0.2)
     assert fit_counts(model, sky.starts(), systematic=0.02).aperture is None
 
 
