@@ -13,6 +13,7 @@ from ..._version import __version__
 from ...data.names import fits_text
 from ...data.times import DAY, MJDREF
 from ..files.fitsfile import stamp_version, write_fits
+from ..files.plain_hdu import plain_hdu
 
 __all__ = ["Curve", "gti_hdu", "time_keywords", "update_header", "write_hdus"]
 
@@ -66,11 +67,8 @@ def update_header(header: fits.Header, keywords: Mapping[str, object]) -> None:
 
 def gti_hdu(gti: np.ndarray) -> fits.BinTableHDU:
     """An OGIP table of good times, from their starts and stops (n, 2) in IJD."""
-    columns = [
-        fits.Column(name, "D", unit="s", array=times * DAY)
-        for name, times in zip(("START", "STOP"), gti.T, strict=True)
-    ]
-    hdu = fits.BinTableHDU.from_columns(columns, name="GTI")
+    columns = dict(zip(("START", "STOP"), np.asarray(gti, float).T * DAY, strict=True))
+    hdu = plain_hdu("GTI", columns, dict.fromkeys(columns, "s"))
     hdu.header.update(time_keywords(), HDUCLASS="OGIP", HDUCLAS1="GTI", HDUCLAS2="STANDARD")
     return hdu
 

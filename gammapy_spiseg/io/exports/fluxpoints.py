@@ -9,13 +9,13 @@ from __future__ import annotations
 import os
 
 import numpy as np
-from astropy.io import fits
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from ...data.names import fits_text
 from ...data.times import MJDREF
 from ..files.atomic import atomic_write
 from ..files.fitsfile import stamp_version
+from ..files.plain_hdu import plain_hdu
 from .curve import Curve, gti_hdu, time_keywords, update_header, write_hdus
 
 __all__ = ["write_ecsv", "write_fits"]
@@ -25,10 +25,9 @@ _KEV_PER_TEV = 1e9
 
 def write_fits(curve: Curve, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write the HDUs ``FLUXPOINTS`` and ``GTI``."""
-    table = _table(curve)
-    table["confused_with"] = np.vectorize(fits_text, otypes=[str])(table["confused_with"].data)
-    hdu = fits.table_to_hdu(table)
-    hdu.name = "FLUXPOINTS"
+    columns, units = _columns(curve)
+    columns["confused_with"] = np.vectorize(fits_text, otypes=[str])(columns["confused_with"])
+    hdu = plain_hdu("FLUXPOINTS", columns, units)
     stamp_version(hdu.header)
     update_header(hdu.header, _keywords(curve))
     write_hdus([hdu, gti_hdu(curve.gti)], path, curve.keywords, overwrite)
@@ -36,7 +35,8 @@ def write_fits(curve: Curve, path: str | os.PathLike[str], overwrite: bool = Fal
 
 def write_ecsv(curve: Curve, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write one table; its metadata hold the good times, as MJD (TT)."""
-    table = _table(curve)
+    columns, units = _columns(curve)
+    table = Table(columns, units=units)
     stamp_version(table.meta)
     table.meta.update(_keywords(curve))
     table.meta["GTI_START"], table.meta["GTI_STOP"] = (curve.gti.T + MJDREF).tolist()
@@ -51,15 +51,14 @@ def _keywords(curve: Curve) -> dict[str, object]:
     return {"SED_TYPE": "flux", "E_EDGES": f"{edges} keV", **time, **curve.keywords}
 
 
-def _table(curve: Curve) -> Table:
+def _columns(curve: Curve) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The table's columns, and the units of those that have one."""
     # In any other unit, Gammapy would hold the fluxes that it reads in the like of keV/TeV/cm2/s.
     low, high = curve.energy_edges[:-1] / _KEV_PER_TEV, curve.energy_edges[1:] / _KEV_PER_TEV
-    columns = [
-        Column(curve.time_min + MJDREF, "time_min", unit="d"),
-        Column(curve.time_max + MJDREF, "time_max", unit="d"),
-    ]
+    columns = {"time_min": curve.time_min + MJDREF, "time_max": curve.time_max + MJDREF}
+    units = {"time_min": "d", "time_max": "d", "livetime": "s"}
     for name, energy in (("e_ref", np.sqrt(low * high)), ("e_min", low), ("e_max", high)):
-        columns.append(Column(np.tile(energy, (len(curve.time_min), 1)), name, unit="TeV"))
-    for name, values in curve.columns.items():
-        columns.append(Column(values, name, unit="cm-2 s-1" if name.startswith("flux") else None))
-    return Table([*columns, Column(curve.livetime, "livetime", unit="s")])
+        columns[name], units[name] = np.tile(energy, (len(curve.time_min), 1)), "TeV"
+    units |= {name: "s-1 cm-2" for name in curve.columns if name.startswith("flux")}
+    columns |= {**curve.columns, "livetime": curve.livetime}
+    return {name: np.asarray(values) for name, values in columns.items()}, units
