@@ -13,7 +13,8 @@ demo      spiseg demo, once it is compiled
 cold      the first spiseg demo, with nothing compiled
 archive   `segment` and `infer` on 39,000 exposures, once
 threads   the gain of the second thread, the serial share, and from it the gain on 16 cores
-scaling   spiseg run with ten times the exposures, the bands and the catalogue's rows
+exposures, bands, catalog
+          spiseg run on a bulge of 120 exposures, and with ten times the exposures, bands or rows
 waits     in each stage of the bulge, the longest that the terminal stands still, and Ctrl-C's delay
 """
 
@@ -178,16 +179,24 @@ def threads(bench):
             )
 
 
-def scaling(bench):
-    bands = list(pairwise(EDGES))
-    cases = {
-        "120 exposures": [bench.bulge(n) for n in (120, 1200)],
-        "1 band": [bench.bulge(120, bands=bands[:n]) for n in (1, 10)],
-        "10,000 rows": [bench.bulge(120, bench.long_catalog(n)) for n in (10_000, 100_000)],
-    }
-    for label, commands in cases.items():
-        small, large = bench.best(*(lambda c=c: bench.spiseg(HERE, c) for c in commands))
-        show_ratio(f"10 x {label}", large, small, f"memory ratio {large['GB'] / small['GB']:.2f}")
+def tenfold(bench, label, commands):
+    small, large = bench.best(*(lambda c=c: bench.spiseg(HERE, c) for c in commands))
+    cpu, memory = (large[key] / small[key] for key in ("cpu", "GB"))
+    show_ratio(f"10 x {label}", large, small, f"CPU ratio {cpu:.2f}, memory ratio {memory:.2f}")
+
+
+def exposures(bench):
+    tenfold(bench, "120 exposures", [bench.bulge(n) for n in (120, 1200)])
+
+
+def bands(bench):
+    edges = list(pairwise(EDGES))
+    tenfold(bench, "1 band", [bench.bulge(120, bands=edges[:n]) for n in (1, 10)])
+
+
+def catalog(bench):
+    commands = [bench.bulge(120, bench.long_catalog(n)) for n in (10_000, 100_000)]
+    tenfold(bench, "10,000 rows", commands)
 
 
 def waits(bench):
@@ -202,7 +211,7 @@ def waits(bench):
             )
 
 
-ROWS = [segment, crab, bulge, demo, cold, archive, threads, scaling, waits]
+ROWS = [segment, crab, bulge, demo, cold, archive, threads, exposures, bands, catalog, waits]
 
 if __name__ == "__main__":
     rows = {row.__name__: row for row in ROWS}
