@@ -114,9 +114,10 @@ def test_a_true_flare_passes_and_the_limits_are_told(field):
     assert len(run(lacking((-3, 2), 1.2 * ten * (np.arange(N) // 10 == 3))).transients()) == 1
 
 
-def test_adding_the_transient_clears_its_neighbour():
+def test_adding_the_transient_clears_its_neighbour(tmp_path):
     dataset = lacking()
-    field = run(dataset, transients="add")
+    run(dataset, transients="add").write(tmp_path / "field.fits")
+    field = FieldResult.read(tmp_path / "field.fits")
     assert_is_new(table := field.transients())
     assert field.names == ["A", "B", table["name"][0]] and len(dataset.sources) == 2
     assert table["flags"][0] == "added" and field.summary()["flags"][2] == "found"
@@ -148,6 +149,13 @@ def test_a_bright_burst_is_not_left_to_the_background():
 def test_a_source_that_returns_is_one_row():
     field = run(lacking(flux=0.05 * ((np.arange(N) % 35) // 6 == 1)), fluxes="least_squares")
     assert field.transients()["flags"].tolist() == ["recurrent"]
+
+
+@pytest.mark.parametrize(("shift", "n_found"), [(0.04, 0), (0.3, 1)])
+def test_only_a_shift_that_the_response_cannot_cause_is_a_detection(shift, n_found):
+    dataset = small_field({"A": (shift, 0)}, {"A": 1.0}, n=N)
+    dataset.models = [point_source("A", offset(0, 0))]
+    assert len(run(dataset, fluxes="least_squares").transients()) == n_found
 
 
 def test_staring_gives_a_wide_radius_and_a_note():

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from ..inference.trial_sources import ABSORBED
+from .flares import position_floor
 from .residuals import Band, Peeled
 from .trials import Sky, Trial, significances
+from .view import angles
 
 __all__ = ["better_cause"]
 
@@ -21,6 +23,9 @@ _SOURCE_PRICE = 23.0
 # A bright source explains at least this share of its chi2, whatever its spectrum and the response's
 # errors. A random drift comes as close to some position's shadow about once in a million times.
 _EXPLAINED = 0.95
+# Degrees within which a shadow changes linearly; and the largest shift that is the response's, over
+# the radius within which it cannot place a source.
+_CLOSE, _SHIFT = 0.5, 3.0
 
 
 def better_cause(sky: Sky, trial: Trial, known: np.ndarray) -> tuple[Peeled, int | None] | None:
@@ -28,6 +33,8 @@ def better_cause(sky: Sky, trial: Trial, known: np.ndarray) -> tuple[Peeled, int
 
     With the feature to peel off comes the number of that source, if it is one.
     """
+    if (shifted := _shifted_source(sky, trial, known)) is not None:
+        return shifted
     view, d = sky.bands[0].view, len(sky.bands[0].level[0])
     cosines = known @ view.axes[trial.first : trial.stop, 0].T
     seen = np.flatnonzero((cosines > np.cos(np.radians(sky.reach))).any(axis=1))
@@ -54,6 +61,24 @@ def better_cause(sky: Sky, trial: Trial, known: np.ndarray) -> tuple[Peeled, int
     drift = sum(_drift_evidence(sums[b].score[-d:], sums[b].gram[-d:, -d:]) for b in tried)
     if drift > max(own / _EXPLAINED - _SOURCE_PRICE, 0.0):
         return trial.peeled._replace(direction=None, detectors=tuple(range(d))), None
+    return None
+
+
+def _shifted_source(sky: Sky, trial: Trial, known: np.ndarray) -> tuple[Peeled, int] | None:
+    """A listed source, if a lasting trial only moves it by what the response's errors can.
+
+    Close to a source of flux F, a trial of flux f at a distance d is a shift by f d / F.
+    """
+    fit, b = sky.bands[0].fit, int(trial.chi2.argmax())
+    distances = np.nan_to_num(angles(known[: fit.model.n_sources], trial.direction), nan=np.inf)
+    for j in np.flatnonzero(distances < _CLOSE).tolist():
+        seen, during = fit.seen[:, j], fit.seen[trial.first : trial.stop, j]
+        if 2 * during.sum() <= seen.sum():
+            continue
+        levels = [band.fit.solution.levels[trial.first : trial.stop, j] for band in sky.bands]
+        flux = np.mean(levels, axis=1, where=during)
+        if trial.flux[b] * distances[j] < _SHIFT * position_floor(sky.bands[b]) * flux[b]:
+            return trial.peeled._replace(direction=known[j], flux=flux), j
     return None
 
 
