@@ -3,6 +3,7 @@
 python benchmarks/real_crab.py [../shared/data] [take one in so many sums of channels, 1]
 """
 
+import logging
 import sys
 from dataclasses import replace
 from itertools import combinations
@@ -11,8 +12,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 
-from gammapy_spiseg import SPIDataset, read_catalog
-from gammapy_spiseg.core.counts.fit import fit_counts
+from gammapy_spiseg import LightCurveSegmentationEstimator, SPIDataset, read_catalog
 from gammapy_spiseg.core.counts.search_and_refit import search_counts
 from gammapy_spiseg.core.options import SearchOptions
 
@@ -35,13 +35,11 @@ def default_fit(model):
     return search_counts([model], SearchOptions(n_jobs=1))[0][0]
 
 
-def scatter_over_error(fit, crab):
-    """The rms pull of the Crab's least-squares fluxes by exposure, about their mean."""
-    starts = fit.starts.copy()
-    starts[:, crab] = True
-    each = fit_counts(fit.model, starts, systematic=fit.response_errors)
-    own = each.solution.component == crab
-    flux, error = each.flux[own], each.error[own]
+def scatter_over_error(dataset, band):
+    """The rms pull of the estimator's fluxes of the Crab by exposure, about their mean."""
+    estimator = LightCurveSegmentationEstimator("Crab", band * u.keV, binning={"Crab": "exposure"})
+    bins = estimator.run_field(dataset).bins("Crab")
+    flux, error = bins["flux"].data, bins["flux_err"].data
     return np.std((flux - np.average(flux, weights=error**-2)) / error)
 
 
@@ -55,15 +53,17 @@ def finds_flare(fit, crab, first, rng):
 
 
 def main(data="../shared/data", stride=1):
+    logging.disable(logging.WARNING)
     for group, bands in GROUPS.items():
         dataset, crab = read(data, group)
-        print(f"{group}: bins, shape error, reduced chi2 without and with it, scatter over error")
+        print(f"{group}: bins, shape and aperture errors, chi2/dof without and with, scatter/error")
         fits = [default_fit(dataset.counts_model(*band * u.keV)) for band in bands]
         for band, fit in zip(bands, fits, strict=True):
             print(
                 f"  {band!s:16}{fit.starts[:, crab].sum():3}{fit.systematic:7.1%}"
+                f"{fit.response_errors.aperture:7.1%}"
                 f"{fit.chi2_stat / fit.dof:7.2f}{fit.chi2 / fit.dof:7.2f}"
-                f"{scatter_over_error(fit, crab):7.2f}",
+                f"{scatter_over_error(dataset, band):7.2f}",
                 flush=True,
             )
         fit, rng = fits[len(fits) // 2], np.random.default_rng(0)
