@@ -47,8 +47,8 @@ class SPIBackground:
     pattern : str, array-like or `SPIDataset`, optional
         ``"epoch"`` (default) fits a new pattern after each failure of a detector, and after each
         annealing that has ten exposures on either side. ``"annealing"`` fits one after every
-        annealing, and ``"revolution"`` one for each revolution. A search for time bins also frees
-        a fitted pattern wherever the data show it to change. ``"osa"`` takes
+        annealing, and ``"revolution"`` one for each revolution. A search for time bins also lets
+        a fitted pattern drift by as much as the data show. ``"osa"`` takes
         it from OSA's background model. An array gives the relative rates, with the shape
         (detector,) or (detector, channel) of the dataset. A dataset of empty fields gives them
         for each detector epoch and channel. A pattern that is not fitted counts as exact.
