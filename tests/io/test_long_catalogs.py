@@ -4,6 +4,7 @@ import tracemalloc
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.coordinates import Angle
 from astropy.table import Table
 from gammapy.modeling.models import Models, PointSpatialModel, PowerLawSpectralModel, SkyModel
 from hypothesis import given
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from gammapy_spiseg import demo_dataset, point_source, read_catalog
 from gammapy_spiseg.data.names import closest_names, name_key
 from gammapy_spiseg.io.catalog.collection import collect
+from gammapy_spiseg.io.catalog.columns import parse_position
 
 
 def far_sources(n):
@@ -69,3 +71,10 @@ def test_closest_names_are_those_of_a_full_sort(name, names):
         return difflib.SequenceMatcher(None, other, key, autojunk=False).ratio() + nested
 
     assert closest_names(name, names) == sorted(names, key=likeness, reverse=True)[:3]
+
+
+@given(st.integers(0, 23), st.integers(0, 59), st.floats(0, 59.99), st.sampled_from("+-"))
+def test_positions_in_parts_are_read_as_astropy_reads_them(whole, minutes, seconds, sign):
+    text = f"{whole:02d}:{minutes:02d}:{seconds:05.2f}"
+    expected = Angle(text, "hourangle").deg, Angle(sign + text, "deg").deg
+    np.testing.assert_allclose(parse_position(f"{text} {sign}{text}"), expected, rtol=1e-14)

@@ -44,6 +44,8 @@ _UNIT_SUFFIX = re.compile(r"(deg(rees?)?|hms|dms|hours?|rad(ians?)?)$")
 _UCDS = {"name": "meta.id", "ra": "pos.eq.ra", "dec": "pos.eq.dec"}
 _UCDS |= {"glon": "pos.galactic.lon", "glat": "pos.galactic.lat"}
 _NO_NAME = re.compile(r"new[ _]?(source)?|unknown|unidentified|no[ _]?(id|name)", re.IGNORECASE)
+# An angle as 12:34:56.7, with minutes and seconds below 60.
+_THREE_PARTS = re.compile(r"([-+]?)(\d{1,3})[ :]([0-5]?\d)[ :]([0-5]?\d(?:\.\d*)?)")
 # RA and Dec written with blanks: in three parts each, or in two with the sign of Dec.
 _SPACED = re.compile(
     r"(?<!\S)(\d\d? \d\d? \d\d?(?:[.,]\d*)?) ([-+]?\d\d? \d\d? \d\d?(?:[.,]\d*)?)(?!\S)"
@@ -101,8 +103,9 @@ def source_table(table: Table, where: object, lines: Sequence[int] | None = None
     names = _names(table, columns, where)
     labels = [f"{where}, {p}{f' ({n})' if n else ''}" for p, n in zip(places, names, strict=True)]
     positions = _positions(table, columns, labels, where)
-    for row in (row for row, name in enumerate(names) if not name):
-        names[row] = _name_from_position(positions[row])
+    if unnamed := [row for row, name in enumerate(names) if not name]:
+        for row, name in zip(unnamed, _names_from_positions(positions[unnamed]), strict=True):
+            names[row] = name
     index, amplitude = _power_laws(table, columns)
     return Table(
         [
@@ -176,7 +179,8 @@ def _positions(table: Table, columns: dict[str, str], labels: list[str], where: 
                 _angles(table[columns[role]], own, role, labels)
                 for role, own in zip(roles, cells, strict=True)
             ]
-            return SkyCoord(*angles, unit="deg", frame=frame).icrs
+            # As arrays: of a list, astropy would make an angle of each number.
+            return SkyCoord(*np.array(angles), unit="deg", frame=frame).icrs
     found = ", ".join(table.colnames[:12])
     raise ValueError(f"{where}: no columns of RA and Dec (J2000) among {found}")
 
@@ -224,7 +228,7 @@ def _angle(text: str, role: str, unit: str, label: str) -> float:
         unit = "hourangle"
     try:
         # Astropy's parser takes a hundred times as long as a plain number.
-        value = float(plain) * {"hourangle": 15.0, "rad": 180 / np.pi}.get(unit, 1.0)
+        value = _plain_number(plain, unit) * {"hourangle": 15.0, "rad": 180 / np.pi}.get(unit, 1.0)
     except ValueError:
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -239,9 +243,18 @@ def _angle(text: str, role: str, unit: str, label: str) -> float:
     return value
 
 
-def _name_from_position(position: SkyCoord) -> str:
-    ra = position.ra.to_string(u.hourangle, sep="", precision=0, pad=True)
-    return f"J{ra}{position.dec.to_string(sep='', precision=0, pad=True, alwayssign=True)}"
+def _plain_number(text: str, unit: str) -> float:
+    """A decimal number, or one in three parts of which none is at its limit; else `ValueError`."""
+    if unit == "rad" or not (parts := _THREE_PARTS.fullmatch(text)):
+        return float(text)
+    value = int(parts[2]) + int(parts[3]) / 60 + float(parts[4]) / 3600
+    return -value if parts[1] == "-" else value
+
+
+def _names_from_positions(positions: SkyCoord) -> list[str]:
+    ras = positions.ra.to_string(u.hourangle, sep="", precision=0, pad=True)
+    decs = positions.dec.to_string(sep="", precision=0, pad=True, alwayssign=True)
+    return [f"J{ra}{dec}" for ra, dec in zip(ras, decs, strict=True)]
 
 
 def _numbers(column: Table.Column) -> np.ndarray:
