@@ -110,8 +110,8 @@ def test_a_true_flare_passes_and_the_limits_are_told(field):
     one, ten, _ = limits["flux"]["25-70 keV"]
     assert 2 < one / ten < 10**0.5
     assert any("would have been seen" in note for note in field.notes)
-    # A fifth above its limit, a transient is found.
-    assert len(run(lacking((-3, 2), 1.2 * ten * (np.arange(N) // 10 == 3))).transients()) == 1
+    # At its limit, a transient is found.
+    assert len(run(lacking((-3, 2), ten * (np.arange(N) // 10 == 3))).transients()) == 1
 
 
 def test_adding_the_transient_clears_its_neighbour(tmp_path):

@@ -70,7 +70,7 @@ class Findings:
     highest : float
         That of the best trial that is left.
     limits : `Limits`
-        The fluxes that would be found 9 times in 10.
+        The fluxes that would mostly be found.
     directions, significance : ndarray (P, 3) and (P,)
         A map: about the highest significance of any interval, before anything was peeled off.
     complete : bool

@@ -31,12 +31,15 @@ _CLIP = 3.5
 _SAMPLES, _OFF_AXIS = 9, 4.0
 # Sigma above the threshold at which a source is found 9 times in 10.
 _SURELY = 1.28
+# The fit adapts to a source that it lacks, and half of the sky is worse than the median. Without
+# this factor, a third of simulated sources at the limits were found.
+_ADAPTED = 1.4
 _LENGTHS = (1, 10, 100, 1000)
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 class Limits(NamedTuple):
-    """The fluxes, (band, n), that are found 9 times in 10 if they last ``n_exposures``, (n,)."""
+    """The fluxes, (band, n), that are mostly found if they last ``n_exposures``, (n,)."""
 
     n_exposures: np.ndarray
     flux: np.ndarray
@@ -98,7 +101,7 @@ def limits(sky: Sky, threshold: float, steady: float, confused: np.ndarray) -> L
             spans[k, i] = rows[first], rows[first : first + length][-1] + 1
     sums = sky.sums(np.tile(directions, (len(spans), 1)), spans.reshape(-1, 2))
     errors = np.array([np.hypot(own.stat, own.sys).reshape(spans.shape[:2]) for own in sums])
-    errors = np.hypot(np.median(errors, axis=2), confused[:, None])
+    errors = _ADAPTED * np.hypot(np.median(errors, axis=2), confused[:, None])
     n_exposures = np.array([*lengths, most])
     n = _INDEPENDENT * (most / n_exposures) ** 2
     needed = np.array([threshold] * len(lengths) + [min(steady, threshold)])

@@ -51,7 +51,7 @@ class TransientSearch:
     n_flares : int
         How many flares were tested.
     limit_exposures, limit_fluxes : list
-        For some durations, (n,), the fluxes, (band, n), that would be found 9 times in 10; None
+        For some durations, (n,), the fluxes, (band, n), that would mostly be found; None
         where none would.
     remarks : list of str
         What else the search met.
@@ -112,7 +112,7 @@ class TransientSearch:
             f"no {'other ' * bool(added)}unlisted source was found: the best trial has "
             f"{self.highest:.1f} sigma, and {self.threshold:.1f} are needed"
         )
-        would = ". Near the axis, 9 in 10 would have been seen at these fluxes (photons/cm2/s): "
+        would = ". Near the axis, most would have been seen at these fluxes (photons/cm2/s): "
         return [text + (would + "; ".join(limits) if limits else "")]
 
     def _misplaced_notes(self) -> Iterator[str]:
