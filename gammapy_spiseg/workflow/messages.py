@@ -79,7 +79,7 @@ def announce_compilation(say: Callable[[str], object]) -> Iterator[None]:
 
         def on_start(self, event: object) -> None:
             if not self.said:
-                say("Compiling the numerical core: a minute or two, on the first run only.")
+                say("Compiling the numerical core: half a minute or more, on the first run only.")
             self.said = True
 
         def on_end(self, event: object) -> None:
