@@ -503,7 +503,7 @@ class CountsFit:
         if errors.saturated:
             notes.append(
                 f"The response error is {errors.shape:.0%}, the most that is set automatically: "
-                "look for a missing source in the residual map, or for a wrong background."
+                "look for a missing source among the transients, or for a wrong background."
             )
         if abs(errors.fade) > 3 * errors.fade_error:
             notes.append(

@@ -147,7 +147,7 @@ def sample(
     times = checked_times(times, len(problem.data))
     given = TimeBins(np.zeros(problem.seen.shape, bool)) if given is None else given
     tracks, overlap = lay_tracks(problem, times, role, given)
-    steps = _first_steps(problem, tracks, starts, given, options.n_jobs)
+    steps = _first_steps(problem, tracks, starts, given, options.n_jobs, progress)
     seen = tracks.information > 0
 
     n_warm = max(round(_WARM_UP * options.effort), 10)
@@ -209,7 +209,12 @@ def sample(
 
 
 def _first_steps(
-    problem: Problem, tracks: Tracks, starts: TimeBins | None, given: TimeBins, n_jobs: int | None
+    problem: Problem,
+    tracks: Tracks,
+    starts: TimeBins | None,
+    given: TimeBins,
+    n_jobs: int | None,
+    progress: Callable[[float], None] | None,
 ) -> np.ndarray:
     """Each entry's change of flux after a quick search that begins at ``starts``.
 
@@ -223,6 +228,7 @@ def _first_steps(
         SearchOptions(penalty="bic", effort=0, n_jobs=n_jobs),
         Constraints(found, tracks.role == STEADY, needed),
         background=np.flatnonzero(tracks.role == BACKGROUND).tolist(),
+        progress=None if progress is None else lambda *_: progress(0.0),
     )
     if search.interrupted:
         raise KeyboardInterrupt
