@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from llvmlite import binding as llvm
 from llvmlite import ir
+from numba import version_info
 from numba.core import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
@@ -20,9 +21,15 @@ from numba.core.types.misc import unliteral
 
 __all__ = ["EntryCompiler", "callee"]
 
+# From this release on, Numba's pass manager is known to have the form that is used below.
+_NEW_PASS_MANAGER = (0, 68)
+
 
 class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: llvm.ModuleRef) -> None:
+        if version_info.short < _NEW_PASS_MANAGER:
+            super()._optimize_functions(module)
+            return
         # Numba's own builds a pass manager even for each function that is only declared.
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
