@@ -80,7 +80,10 @@ def test_pha_gives_the_fluxes_their_errors_and_the_index(three_bands, read_back)
     got, spectrum = read_back["flare.pha"], three_bands.spectrum("Flare X-1", 1)
     # The reader unfolds with index 2, and not with the fitted one; nor has a PHA file its error.
     assert_allclose(got["flux"], spectrum.flux.data.ravel(), rtol=1e-3)
-    assert_allclose(got["flux_err"], spectrum.flux_err.data.ravel(), rtol=2e-2)
+    shape = np.array(
+        [three_bands.bins("Flare X-1", band)["flux_err_shape"][1] for band in range(3)]
+    )
+    assert_allclose(np.hypot(got["flux_err"], shape), spectrum.flux_err.data.ravel(), rtol=2e-3)
     gti = [spectrum.gti.time_start.mjd, spectrum.gti.time_stop.mjd]
     assert_allclose(got["gti"], gti, rtol=0, atol=MILLISECOND)
     index, error = got["index"]
