@@ -14,8 +14,9 @@ import numpy as np
 
 from .._jit.kernels import compiled
 from ..linear.solver import Solution
+from .brightness import Brightness
 from .model import CountsModel
-from .response_errors import Brightness, ResponseErrors
+from .response_errors import ResponseErrors
 from .whitening import Whitening
 
 __all__ = ["draw_errors", "draw_scores"]

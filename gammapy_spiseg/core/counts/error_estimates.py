@@ -12,13 +12,12 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import softmax
 
 from ..linear.solver import Solution
+from .brightness import Brightness, GainEvidence
 from .model import CountsModel
 from .response_errors import (
     FLOOR_SHAPE,
     MAX_SHAPE,
     USUAL_SHAPE,
-    Brightness,
-    GainEvidence,
     ResponseErrors,
     dense_column,
     leverage,
@@ -59,9 +58,9 @@ def estimate_errors(
     residuals, variance, level : `~numpy.ndarray`
         The counts less the model, their statistical variance, and the counts of a unit level of
         the background, (N, D).
-    bright : `~gammapy_spiseg.core.counts.response_errors.Brightness`
+    bright : `~gammapy_spiseg.core.counts.brightness.Brightness`
         The fitted sources' counts.
-    evidence : `~gammapy_spiseg.core.counts.response_errors.GainEvidence`
+    evidence : `~gammapy_spiseg.core.counts.brightness.GainEvidence`
         On the gain errors of those.
     """
     score, noise = _shape_scores(model.n_sources, solution, residuals, variance, level, bright)

@@ -14,15 +14,14 @@ from ..linear.problem import Problem
 from ..linear.solver import UNDETERMINED, Solution, solve
 from ..options import FitOptions
 from .aperture_errors import ApertureErrors, aperture_columns
+from .brightness import Brightness, grown_sources
 from .error_draws import draw_errors, draw_scores
 from .error_estimates import estimate_errors
 from .likelihood import Likelihood, Prediction
 from .model import CountsModel
 from .response_errors import (
-    Brightness,
     ResponseErrors,
     edge_profile,
-    grown_sources,
     leverage,
     mean_off_axis,
     sensitivity,

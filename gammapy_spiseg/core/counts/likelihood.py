@@ -10,9 +10,10 @@ from scipy.special import xlogy
 from ..linear.design import Design
 from ..linear.problem import Problem
 from ..linear.solver import Solution, solve
+from .brightness import Brightness, GainEvidence
 from .model import CountsModel
 from .pattern import PatternLayout
-from .response_errors import Brightness, GainEvidence, ResponseErrors, tilt
+from .response_errors import ResponseErrors, tilt
 from .whitening import Whitening
 
 __all__ = ["Likelihood", "Prediction"]
@@ -37,7 +38,7 @@ class Prediction:
         All counts but level x background x pattern, (N, D).
     level, pattern : `~numpy.ndarray`
         Shapes (N,) and (N, D).
-    bright : `~gammapy_spiseg.core.counts.response_errors.Brightness`
+    bright : `~gammapy_spiseg.core.counts.brightness.Brightness`
         The sources' counts, which scale the response errors.
     loose : `~numpy.ndarray`
         Exposures whose pattern can be traded for sources, as in staring, (N,). It is then kept
