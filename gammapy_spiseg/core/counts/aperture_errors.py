@@ -44,7 +44,7 @@ USUAL_APERTURE = 0.013
 # errors. Set from what wrong responses do to simulated crowded fields.
 _UNMEASURED = 0.4
 _SIZES = np.geomspace(1e-3, MAX_SHAPE, 200)
-_N_BLIND = 32  # draws, which give an rms to an eighth
+_N_BLIND = 64  # draws, which give an rms to 9 %
 _CHUNK = 500  # exposures whose columns are held at once: 22 MB
 
 
