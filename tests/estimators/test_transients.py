@@ -19,6 +19,7 @@ from gammapy_spiseg.core.counts.fit import fit_counts
 from gammapy_spiseg.core.transients.residuals import Band
 from gammapy_spiseg.core.transients.search import find_transients, new_sky
 from gammapy_spiseg.datasets.simulate import dither_pointings
+from gammapy_spiseg.estimators.transients import stage
 from gammapy_spiseg.estimators.transients.naming import known_within, position_name
 from gammapy_spiseg.estimators.transients.search import directions_of, sky_of
 from gammapy_spiseg.instrument.attitude import unit_vector
@@ -124,6 +125,23 @@ def test_adding_the_transient_clears_its_neighbour(tmp_path):
     assert field.sources["found"].tolist() == [False, False, True]
     assert len(field.bins("A")) == 1 and field.bins(2)["first"].tolist() == [0, 20, 35]
     assert not any("poor" in note or "misplaced" in note for note in field.notes)
+
+
+def test_an_added_ghost_goes_again(monkeypatch):
+    real, calls = stage.search, []
+
+    def with_ghost(live, bands):
+        calls.append(found := real(live, bands))
+        if len(calls) > 1:
+            return found
+        rows = found.detections[[0, 0]]
+        rows["name"][1], rows["dec"][1] = "Ghost", rows["dec"][1] - 4
+        return replace(found, detections=rows)
+
+    monkeypatch.setattr(stage, "search", with_ghost)
+    field = run(lacking(), transients="add", fluxes="least_squares")
+    assert_is_new(field.transients())
+    assert len(field) == 3 and len(calls) > 2
 
 
 def test_a_field_needs_no_catalogue_and_known_sources_are_named():

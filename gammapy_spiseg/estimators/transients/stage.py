@@ -13,6 +13,7 @@ from astropy.table import Table, vstack
 
 from ..._interrupts import Interruption
 from ..._progress import progress_bar
+from ...core.linear.solver import solve
 from ...core.transients.recentre import recentre
 from ...instrument.attitude import sky_angles, unit_vector
 from ...io.catalog.read import point_source
@@ -33,12 +34,15 @@ MODES = ("search", "add", "off")
 Fit = Callable[[FieldData, Notes], FieldResult]
 
 # Most fields need two fits, and one without a catalogue three or four.
-_MOST_FITS = 8
+_MOST_FITS = 10
 # The search knows a new source's light curve only roughly. So what is this many times less
 # significant waits for the next fit, which will show whether it is more than a ghost.
 _DYNAMIC_RANGE = 10.0
 # The chi2 for which an added source is moved, and so worth another fit: 2 sigma in each coordinate.
 _WORTH_MOVING = 8.0
+# In sigma. An added source had over 5.5 with wider errors, so one that the fit leaves less was the
+# ghost of others that were still missing.
+_UPHELD = 4.0
 
 
 def with_transients(fit: Fit, data: FieldData, mode: str, notes: Notes) -> FieldResult:
@@ -72,6 +76,8 @@ def _with_added(fit: Fit, data: FieldData, notes: Notes) -> FieldResult:
             new = vstack([added, new]) if len(added) else new
         elif not len(added):
             break
+        elif not (upheld := _upheld(field, added)).all():
+            new = added[upheld]
         else:
             with Interruption() as stopped:
                 new = _recentred(field, added)
@@ -101,6 +107,21 @@ def _with_sources(data: FieldData, added: Table) -> FieldData:
     new = [point_source(r["name"], SkyCoord(r["ra"], r["dec"], unit="deg")) for r in added]
     dataset.neighbours = [*(dataset.neighbours or ()), *new]
     return FieldData(dataset, dataset.sources_in_view, data.bands)
+
+
+def _upheld(field: FieldResult, added: Table) -> np.ndarray:
+    """Which of the ``added`` sources the fit still needs, each during its interval."""
+    assert field._live is not None
+    names, chi2 = [source.name for source in field._live.sources], np.zeros(len(added))
+    for i, row in enumerate(added):
+        j, inside = names.index(row["name"]), slice(row["first"], row["last"] + 1)
+        for fit in field._live.fits:
+            starts = np.array(fit.solution.starts)
+            starts[:, j] = np.isin(np.arange(len(starts)), [inside.start, inside.stop])
+            solution = solve(fit.solution.problem, starts)
+            own = np.unique(solution.index[inside, j][fit.seen[inside, j]])
+            chi2[i] += np.sum(np.maximum(solution.flux[own], 0.0) ** 2 / solution.variance[own])
+    return chi2 > _UPHELD**2
 
 
 def _recentred(field: FieldResult, added: Table) -> Table:
