@@ -16,8 +16,9 @@ def written(hdu):
     return stream.getvalue()
 
 
+# Astropy 7.1 cannot write a column of text that has no rows, and no light curve is empty.
 @settings(max_examples=25, deadline=None)
-@given(st.integers(0, 200), st.sampled_from([(), (1,), (3,), (2, 3)]), st.integers(0, 9))
+@given(st.integers(1, 200), st.sampled_from([(), (1,), (3,), (2, 3)]), st.integers(0, 9))
 def test_the_file_is_astropys_own(n_rows, shape, width):
     rng = np.random.default_rng(n_rows)
     values = rng.normal(0, 100, (n_rows, *shape))
