@@ -21,6 +21,19 @@ def timed(function, *arguments, repeat=1, **options):
     return result, min(times)
 
 
+def record_times(module, name):
+    """From now on, add the CPU time of each call of a module's function to the list returned."""
+    function, spent = getattr(module, name), []
+
+    def recorded(*arguments):
+        start, result = time.process_time(), function(*arguments)
+        spent.append(time.process_time() - start)
+        return result
+
+    setattr(module, name, recorded)
+    return spent
+
+
 def search(field, **options):
     """The chi2 cost at the field's BIC penalty on two threads, unless told otherwise."""
     options = {"penalty": field.penalty, "background": [-1], "n_jobs": 2, **options}

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from benchmark_fields import record_times
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers.spectra import band_flux, dense_counts, galactic, observe
@@ -104,14 +105,7 @@ def bulge(seeds, n):
 
 def suggestions(n):
     print("Where the ridge is suggested, and the CPU seconds of the check and of the whole run")
-    note, spent = stages.ridge_note, []
-
-    def timed(*arguments):
-        start, text = time.process_time(), note(*arguments)
-        spent.append(time.process_time() - start)
-        return text
-
-    stages.ridge_note = timed
+    spent = record_times(stages, "ridge_note")
     for lon, lat in ((339, -4), (45, 0), (71, 3), (359, 24), (185, -6), (290, 64)):
         pointings, sources, _ = sky(galactic(lon, lat), n)
         field, cpu = run(observe(pointings, BAND, sources, 0))

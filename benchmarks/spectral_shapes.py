@@ -13,6 +13,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from benchmark_fields import record_times
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers.spectra import band_flux, cutoff_law, observe, scaled
@@ -109,14 +110,7 @@ def crowded(seeds):
         "Crowded fields, 25-400 keV. Mean fluxes: rms error of those over 20 sigma; rms pull of all"
     )
     fields = [crowded_field(seed) for seed in seeds]
-    stage, spent = stages._with_shapes, []
-
-    def timed(*arguments):
-        start, result = time.process_time(), stage(*arguments)
-        spent.append(time.process_time() - start)
-        return result
-
-    stages._with_shapes = timed
+    spent = record_times(stages, "_with_shapes")
     for index in ("model", "auto"):
         rows, total = [], 0.0
         spent.clear()

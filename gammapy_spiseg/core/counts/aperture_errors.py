@@ -22,7 +22,7 @@ import numpy as np
 from ..linear.solver import Solution
 from .error_draws import draw_scores
 from .model import Sightlines
-from .response_errors import MAX_SHAPE, median_error
+from .response_errors import MAX_SHAPE, log_evidence, median_error
 from .whitening import Whitening
 
 __all__ = ["ApertureErrors", "aperture_columns"]
@@ -84,9 +84,7 @@ class ApertureErrors:
 
     def rms(self) -> float:
         """The median of the posterior of the field's rms."""
-        variance = _SIZES[:, None] ** 2
-        spread = 1 + variance * self.information
-        logs = np.sum(variance * self.score**2 / spread - np.log(spread), axis=1) / 2
+        logs = log_evidence(_SIZES[:, None] ** 2, self.score, self.information).sum(axis=1)
         return median_error(_SIZES, logs, USUAL_APERTURE)
 
     def mean(self, rms: float) -> np.ndarray:

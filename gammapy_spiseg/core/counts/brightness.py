@@ -16,6 +16,8 @@ from .response_errors import (
     ResponseErrors,
     dense_column,
     edge_profile,
+    grown,
+    log_evidence,
     sure_square,
 )
 
@@ -80,7 +82,7 @@ class Brightness(NamedTuple):
         edge = np.zeros(source.shape)
         if model.off_axis is not None:
             angle = model.off_axis[rows[order], sources.component[order]]
-            edge[rows[order], rank] = edge_profile(angle) / _grown(angle, growth)
+            edge[rows[order], rank] = edge_profile(angle) / grown(angle, growth)
         return cls(np.bincount(rows, power, n), source, counts, np.ones(source.shape), edge)
 
     def usual_gain(self, errors: ResponseErrors) -> np.ndarray:
@@ -127,17 +129,12 @@ class GainEvidence(NamedTuple):
     def logs(self, factor: np.ndarray | float = 1.0) -> np.ndarray:
         """The log posterior of each tail, (2, N, R), for ``factor`` times the gain error."""
         change = factor**2 * TAIL_VARIANCES[:, None, None] - self.held
-        spread = np.maximum(1 + change * self.information, 1e-3)
-        evidence = (change * self.score**2 / spread - np.log(spread)) / 2
+        evidence = log_evidence(change, self.score, self.information)
         return np.log(TAIL_CHANCES)[:, None, None] + evidence
 
     def tail(self) -> np.ndarray:
         """Each error's variance given the data, (N, R)."""
         return np.tensordot(TAIL_VARIANCES, softmax(self.logs(), axis=0), 1)
-
-
-def _grown(angle: np.ndarray, growth: float) -> np.ndarray:
-    return 1 + (growth * angle) ** 3
 
 
 def grown_sources(
@@ -147,5 +144,5 @@ def grown_sources(
     where = sources.exposure, sources.component
     size = np.sqrt(np.append(sure_square(solution, model.n_sources), 0.0))[solution.index[where]]
     if model.off_axis is not None:
-        size *= _grown(model.off_axis[where], growth)
+        size *= grown(model.off_axis[where], growth)
     return size, size**2 * np.einsum("id,id->i", sources.values, sources.values) / sources.shape[1]

@@ -298,7 +298,8 @@ class CountsFit:
         if self.systematic:
             drawn = (np.sum(draws**2, axis=1) for draws in self._flux_draws)
             variance += np.maximum.reduce([self.scatter_variance, *drawn])
-            variance += self._spilt_share**2 * spill(self.solution, self.model.n_sources)
+        if self.systematic and self.aperture is None:
+            variance += (_SPILL * self.systematic) ** 2 * spill(self.solution, self.model.n_sources)
         return np.where(self.solution.determined, np.sqrt(variance), np.inf)
 
     @property
@@ -373,11 +374,6 @@ class CountsFit:
         if self.aperture is None or not (rms := self.response_errors.aperture):
             return [self.error_scores]
         return [self.error_scores, self.aperture.scores @ self.aperture.draws(rms)]
-
-    @property
-    def _spilt_share(self) -> float:
-        """The share of a source that may pass to one that is fully correlated with it."""
-        return _SPILL * self.systematic * (self.aperture is None)
 
     @cached_property
     def _flux_draws(self) -> list[np.ndarray]:
@@ -464,10 +460,11 @@ class CountsFit:
             scatter = _share(variance, np.sum(w * self._nudged.covariance_times(w), axis=0))
             drawn = (np.sum((w.T @ draws) ** 2, axis=1) for draws in self._flux_draws)
             coherent += np.maximum.reduce([scatter, *drawn])
+        if self.systematic and self.aperture is None:
             ratio = spilling_square(solution, self.model.n_sources) / solution.variance
             beside = ((solution.covariance != 0) @ np.abs(w) > 0) & (w == 0)
             spilt = ratio @ (covariance**2 * beside) / np.where(variance > 0, variance, 1.0)
-            coherent += self._spilt_share**2 * spilt
+            coherent += (_SPILL * self.systematic) ** 2 * spilt
         # The same test as for one bin: against the variance if all else were known.
         known = (variance > 0) & (UNDETERMINED * variance < (1 / solution.information) @ w**2)
         factor = self._few_counts_factor @ w**2 / np.where(known, np.sum(w**2, axis=0), 1.0)

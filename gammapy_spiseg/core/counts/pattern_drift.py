@@ -21,6 +21,7 @@ from scipy.special import logsumexp
 
 from .fit import CountsFit
 from .model import CountsModel
+from .response_errors import log_evidence
 
 __all__ = ["find_drifts", "with_drifts"]
 
@@ -89,10 +90,7 @@ def _of_steps(score: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, n
 
 def _mean_variance(score: np.ndarray, information: np.ndarray) -> np.ndarray:
     """The posterior mean of v at each of n places, (n,), of which one at most has a step."""
-    logs = np.empty((len(_VARIANCES), len(score)))
-    for log, variance in zip(logs, _VARIANCES, strict=True):
-        spread = 1 + variance * information
-        log[:] = np.sum(variance * score**2 / spread - np.log(spread), axis=1) / 2
+    logs = np.array([log_evidence(v, score, information).sum(axis=1) for v in _VARIANCES])
     # Changes too small to show have an evidence of one, and would be found in any long stretch.
     # Each size counts by how far the data can tell it from none.
     resolved = _VARIANCES[:, None] * information.mean(axis=1) + 1e-300

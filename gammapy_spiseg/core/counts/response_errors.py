@@ -103,9 +103,23 @@ class ResponseErrors:
         return change <= 0.05 * self.shape and abs(self.fade - other.fade) <= 0.5 * self.fade_error
 
 
+def grown(angle: np.ndarray, growth: float) -> np.ndarray:
+    """How many times larger the errors are at these degrees off axis."""
+    return 1 + (growth * angle) ** 3
+
+
 def edge_profile(angle: np.ndarray) -> np.ndarray:
     """The edge's gain error at these degrees off axis, in units of `ResponseErrors.edge`."""
     return (angle / _EDGE_ANGLE) ** _EDGE_POWER
+
+
+def log_evidence(
+    variance: np.ndarray | float, score: np.ndarray, information: np.ndarray
+) -> np.ndarray:
+    """The gain in log evidence if a Gaussian term of this ``score`` gets more ``variance``."""
+    # A variance that is taken away must leave some.
+    spread = np.maximum(1 + variance * information, 1e-3)
+    return (variance * score**2 / spread - np.log(spread)) / 2
 
 
 def median_error(sizes: np.ndarray, log_likelihood: np.ndarray, usual: float) -> float:

@@ -111,7 +111,7 @@ class Solution:
         """False for the bins whose flux can be traded for others' at no change of the model."""
         return self.variance * self.information * UNDETERMINED < 1
 
-    @property
+    @cached_property
     def rank(self) -> int:
         """The number of independent fluxes, less what the priors decide of them."""
         rank = float(len(self.flux))

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.ndimage import convolve1d, median_filter, uniform_filter1d
 
 from ..counts.fit import CountsFit, fit_counts
-from ..counts.response_errors import USUAL_SHAPE, dense_column, sure_square
+from ..counts.response_errors import USUAL_SHAPE, dense_column, grown, sure_square
 from ..inference.trial_sources import ABSORBED, DISTINCT_OFFSETS, coherence
 from ..linear.design import Design
 from ..posterior import kalman
@@ -304,7 +304,7 @@ class Residuals:
         noise = Noise.steady(flat[:n])
         _add_usual_noise(noise, slice(1), _USUAL_RMS * flux[:, None])
         off_axis = angles(band.view.axes[:, 0], feature.direction)
-        size = band.shape_error * flux * (1 + (band.fit.response_errors.growth * off_axis) ** 3)
+        size = band.shape_error * flux * grown(off_axis, band.fit.response_errors.growth)
         self.own += (size**2 * np.mean(counts[:, 0] ** 2, axis=1))[:, None] / band.fit.sigma**2
         self._new_blur += band.shape_error * flux[:, None] * white[:, 0]
         return Design.from_columns(columns, n, d), noise
