@@ -9,6 +9,7 @@ from functools import partial
 
 import click
 
+from .._stack import with_stack_room
 from .._version import __version__
 from ..workflow.messages import one_line, printable, show_notes
 from ..workflow.run import SavedInPart
@@ -42,7 +43,7 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         try:
             with show_notes(logging.INFO):
-                return super().invoke(ctx)
+                return with_stack_room(partial(super().invoke, ctx))
         except click.UsageError as error:
             hint = f" See '{(error.ctx or ctx).command_path} --help'."
             raise _failure(printable(error.format_message()) + hint, error.exit_code) from error

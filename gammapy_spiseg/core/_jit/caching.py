@@ -17,7 +17,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -31,8 +31,9 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from ..._garbage import without_collection
+from ..._stack import with_stack_room
 from .interrupts import InterruptibleDispatcher, StopCompiling
-from .linking import EntryCompiler, callee
+from .linking import EntryCompiler, callee, overloads_as_callees
 
 __all__ = ["cached_njit"]
 
@@ -98,7 +99,8 @@ class _Function(InterruptibleDispatcher):
                 stack.enter_context(self._entries.turn(stop.check))
             stack.enter_context(event.install_listener("numba:run_pass", stop))
             stack.enter_context(without_collection())
-            return super().compile(signature)
+            stack.enter_context(overloads_as_callees())
+            return with_stack_room(partial(super().compile, signature))
 
 
 class _Cache(FunctionCache):

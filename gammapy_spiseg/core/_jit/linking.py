@@ -8,7 +8,9 @@ and is only simplified. The rest is done once, when all of a call tree has been 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 
 from llvmlite import binding as llvm
 from llvmlite import ir
@@ -17,11 +19,12 @@ from numba.core import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.registry import CPUDispatcher
+from numba.core.target_extension import CPU, jit_registry
 from numba.core.types.misc import unliteral
 
 from .lowering import brief_context, pass_tuples_whole
 
-__all__ = ["EntryCompiler", "callee"]
+__all__ = ["EntryCompiler", "callee", "overloads_as_callees"]
 
 # From this release on, Numba's pass manager is known to have the form that is used below.
 _NEW_PASS_MANAGER = (0, 68)
@@ -37,12 +40,20 @@ class _Library(JITCodeLibrary):
         # Numba's own builds a pass manager even for each function that is only declared.
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
-            if not function.is_declaration:
+            if not function.is_declaration and not function.name.startswith("_ZN7cpython"):
                 passes, builder = self._codegen._function_pass_manager()
                 passes.run(function, builder)
 
 
 class _EntryLibrary(_Library):
+    def add_ir_module(self, module: ir.Module) -> None:
+        # The wrapper that Python calls runs once for each call, but is long: it unpacks every array.
+        for function in module.functions if module.name == "wrapper" else ():
+            if not function.is_declaration and function.name.startswith("_ZN7cpython"):
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         if version_info.short < _NEW_PASS_MANAGER:
             super()._optimize_final_module()
@@ -124,3 +135,23 @@ class _Callee(CPUDispatcher):
 def callee(function: Callable[..., object], options: Mapping[str, object]) -> CPUDispatcher:
     """The twin of a function, which only compiled code can call."""
     return _Callee(function, targetoptions=dict(options), pipeline_class=_CalleeCompiler)
+
+
+@contextmanager
+def overloads_as_callees() -> Iterator[None]:
+    """Within a block, Numba's own functions, such as ``np.empty`` for each type, become twins too.
+
+    The caller must hold Numba's compiler lock.
+    """
+
+    def jit(**options: object) -> Callable[[Callable[..., object]], CPUDispatcher]:
+        options |= {"nopython": True, "no_cfunc_wrapper": True}
+        return partial(callee, options=options)
+
+    usual = jit_registry.pop(CPU)
+    jit_registry[CPU] = jit
+    try:
+        yield
+    finally:
+        del jit_registry[CPU]
+        jit_registry[CPU] = usual
