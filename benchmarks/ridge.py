@@ -25,7 +25,7 @@ from gammapy_spiseg import (
     galactic_ridge,
     read_catalog,
 )
-from gammapy_spiseg.estimators import run as stages
+from gammapy_spiseg.estimators import appraisal
 
 BAND = (25, 50)
 LON, LAT = np.meshgrid(np.arange(-49.75, 50, 0.5), np.arange(-11.875, 12, 0.25))
@@ -105,7 +105,7 @@ def bulge(seeds, n):
 
 def suggestions(n):
     print("Where the ridge is suggested, and the CPU seconds of the check and of the whole run")
-    spent = record_times(stages, "ridge_effects")
+    spent = record_times(appraisal, "ridge_effects")
     for lon, lat in ((339, -4), (45, 0), (71, 3), (359, 24), (185, -6), (290, 64)):
         pointings, sources, _ = sky(galactic(lon, lat), n)
         field, cpu = run(observe(pointings, BAND, sources, 0))

@@ -7,11 +7,11 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import TypeVar
 
-from ._interrupts import Interruption
+from ._interrupts import Interruption, check_thread
 
 Result = TypeVar("Result")
 
-_REPORT_SECONDS = 0.25
+_PULSE_SECONDS = 0.25
 
 
 def usable_cores() -> int:
@@ -21,26 +21,41 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def run_in_threads(jobs: Iterable[Callable[[], Result]], n_jobs: int | None) -> list[Result]:
+def run_in_threads(
+    jobs: Iterable[Callable[[], Result]],
+    n_jobs: int | None,
+    pulse: Callable[[], object] | None = None,
+) -> list[Result]:
     """The jobs' results, in order. Only one more is taken from ``jobs`` than there are threads.
 
-    That bounds the memory. After Ctrl-C, a job ends at its next call of compiled code.
+    That bounds the memory. After Ctrl-C or an error, a job ends at its next call of compiled code.
+    The calling thread calls ``pulse`` several times a second while it waits.
     """
     n_threads = int(n_jobs or usable_cores())
-    if n_threads == 1:
+    if n_threads == 1 and pulse is None:
         return [job() for job in jobs]
     futures: list[Future[Result]] = []
     running: set[Future[Result]] = set()
+
+    def wait_until_running(most: int) -> None:
+        while len(running) > most:
+            for future in wait(running, _PULSE_SECONDS, FIRST_COMPLETED).done:
+                running.remove(future)
+                future.result()  # raises its error
+            if pulse is not None:
+                pulse()
+
     stopped = Interruption()
     with ThreadPoolExecutor(n_threads, "spiseg", stopped.bind_thread) as pool, stopped:
-        for job in jobs:
-            if len(running) == n_threads:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                for future in done:
-                    future.result()  # raises its error
-            futures.append(pool.submit(job))
-            running.add(futures[-1])
-        return [future.result() for future in futures]
+        try:
+            for job in jobs:
+                wait_until_running(n_threads - 1)
+                futures.append(pool.submit(job))
+                running.add(futures[-1])
+            wait_until_running(0)
+            return [future.result() for future in futures]
+        finally:
+            stopped.declare()
     raise KeyboardInterrupt
 
 
@@ -52,29 +67,18 @@ def run_in_turns(
     The calling thread calls ``report`` now and then with the number of steps done.
     """
     waiting: SimpleQueue[int] = SimpleQueue()
-    done, stopped = [0] * len(tasks), Interruption()
+    done = [0] * len(tasks)
     for i in range(len(tasks)):
         waiting.put(i)
 
     def work() -> None:
         with suppress(Empty):
-            while not stopped:
+            while True:
+                check_thread()
                 i = waiting.get_nowait()
                 with suppress(StopIteration):
                     next(tasks[i])
                     done[i] += 1
                     waiting.put(i)
 
-    n_threads = int(n_jobs or usable_cores())
-    with ThreadPoolExecutor(n_threads, "spiseg", stopped.bind_thread) as pool, stopped:
-        try:
-            running = {pool.submit(work) for _ in tasks[:n_threads]}
-            while running:
-                ended, running = wait(running, _REPORT_SECONDS, FIRST_COMPLETED)
-                for future in ended:
-                    future.result()  # raises its error
-                report(sum(done))
-            return
-        finally:
-            stopped.flag[0] = True  # after an error too, or the pool would wait for all steps
-    raise KeyboardInterrupt
+    run_in_threads([work] * len(tasks), n_jobs, lambda: report(sum(done)))

@@ -37,6 +37,10 @@ class Interruption:
         Interruption.count += caught
         return caught
 
+    def declare(self) -> None:
+        """Be true from now on, without Ctrl-C: this stops the threads that are bound to it."""
+        self.flag[0] = True
+
     def check(self) -> None:
         """Raise `KeyboardInterrupt` if it has happened: only the main thread gets the signal."""
         if self:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -56,7 +57,6 @@ class Band:
     def counts_model(self, sources: Sequence[SkyModel], background: SPIBackground) -> CountsModel:
         """The band's counts, with each source's counts per photon/cm2/s in the band."""
         data = self.observation
-        columns = [self.evaluator.band_counts(source, self.edges, self.used) for source in sources]
         off_axis = np.zeros((len(data), len(sources)), dtype=np.float32)
         places = np.full(off_axis.shape, np.nan, dtype=np.complex64)
         for j, source in enumerate(sources):
@@ -64,14 +64,22 @@ class Band:
                 off_axis[:, j] = data.attitude.offset(direction)
                 places[:, j] = source_places(data.attitude, direction)
         return CountsModel(
-            counts=data.counts[..., self.channels].sum(axis=2),
-            mask=self.mask,
-            sources=Design.from_columns(columns, *self.mask.shape),
-            background=unit_background(background, data, self.channels, self.mask),
+            **self.parts(sources, background),
             groups=pattern_groups(background, data),
             off_axis=off_axis,
             sightlines=Sightlines(places, detector_places(data.detectors), shadow_slopes),
         )
+
+    def parts(self, sources: Sequence[SkyModel], background: SPIBackground) -> dict[str, Any]:
+        """Those attributes of the `counts_model` that depend on the energies."""
+        data = self.observation
+        columns = [self.evaluator.band_counts(source, self.edges, self.used) for source in sources]
+        return {
+            "counts": data.counts[..., self.channels].sum(axis=2),
+            "mask": self.mask,
+            "sources": Design.from_columns(columns, *self.mask.shape),
+            "background": unit_background(background, data, self.channels, self.mask),
+        }
 
     def direction_columns(self, directions: np.ndarray) -> Iterator[Column]:
         """As a source's column, for points at these unit vectors with the default spectrum."""

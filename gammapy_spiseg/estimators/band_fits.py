@@ -16,6 +16,8 @@ from ..core.inference import diagnostics
 from ..core.inference.bootstrap import bootstrap_errors
 from ..core.options import Constraints
 from ..core.time_bins import TimeBins
+from .appraisal import Appraisal, appraise
+from .field_data import FieldData
 from .fluxes import Fluxes, from_posterior, sample_band
 from .options import RunOptions
 from .plan import Plan
@@ -34,6 +36,8 @@ class GroupFit:
         What the search was told, and the bins to report, for K + 1 components.
     dropped : pair of ndarray, (N,) and (D,)
         The reduced chi2 that made outliers of the exposures and detectors left out; else NaN.
+    appraisal : `Appraisal`, optional
+        Of the final fits.
     bootstrap : list of ndarray, optional
         For each band, the bins' errors from a bootstrap.
     posterior : list of `Fluxes`, optional
@@ -47,6 +51,7 @@ class GroupFit:
     cost: float
     interrupted: bool
     dropped: tuple[np.ndarray, np.ndarray]
+    appraisal: Appraisal | None = None
     bootstrap: list[np.ndarray] | None = None
     posterior: list[Fluxes] | None = None
 
@@ -135,6 +140,13 @@ def _on_bins(fit: CountsFit, starts: np.ndarray) -> CountsFit:
         return fit
     statistic, errors = fit.likelihood.statistic, fit.response_errors
     return fit_counts(fit.model, starts, statistic=statistic, systematic=errors, initial=fit)
+
+
+def with_appraisal(group: GroupFit, data: FieldData, options: RunOptions) -> GroupFit:
+    """Add the appraisal of the group's bands, which are those of ``data``; not after Ctrl-C."""
+    with Interruption():
+        return replace(group, appraisal=appraise(data, group.fits, group.closest, options))
+    return replace(group, interrupted=True)
 
 
 def with_posterior(group: GroupFit, times: np.ndarray, options: RunOptions, label: str) -> GroupFit:

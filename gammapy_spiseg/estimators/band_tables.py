@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,13 +12,9 @@ from scipy import sparse
 
 from ..core.counts.fit import CountsFit
 from ..core.inference import diagnostics
-from ..core.inference.change_points import (
-    ChangePoint,
-    describe_change_points,
-    variability_probability,
-)
 from ..core.time_bins import TimeBins
 from ..data.observation import Observation
+from .appraisal import Appraisal
 from .band_fits import GroupFit
 from .fluxes import Fluxes, Partners, Values, least_squares
 from .results.band import BandResult
@@ -72,24 +67,10 @@ class BandTables:
     edge: float
     n_sigma_ul: float | None
 
-    def slow_parts(self) -> list[Callable[[], object]]:
-        """Jobs that threads may do ahead of `band`."""
-        return [lambda: self.change_points, lambda: self.variability]
-
-    @cached_property
-    def change_points(self) -> list[ChangePoint]:
-        """The significances and intervals of the sources' change points."""
-        if self.group.interrupted:
-            return []
-        solutions = [fit.solution for fit in self.group.fits]
-        return describe_change_points(solutions, self.reported.tolist(), levels=(0.68, 0.95))
-
-    @cached_property
-    def variability(self) -> np.ndarray:
-        """One less the chance that a steady source looks as variable, for each component."""
-        if self.group.interrupted:
-            return np.full(len(self.names), np.nan)
-        return variability_probability([fit.solution for fit in self.group.fits], [len(self.names)])
+    @property
+    def _appraisal(self) -> Appraisal:
+        known = None if self.group.interrupted else self.group.appraisal
+        return known or Appraisal.unknown(len(self.names))
 
     @cached_property
     def components(self) -> np.ndarray:
@@ -200,12 +181,13 @@ class BandTables:
         partners = Partners(*(values[self.reported] for values in fluxes.mean_partners))
         central = np.bincount(bins.component[own], rows["offset"].data[own] <= self.edge, n)
         known, steady = np.isfinite(mean["flux"]), self.group.plan.steady[self.reported]
+        variability = self._appraisal.variability[self.reported]
         return Table(
             {
                 "n_exposures": bins.seen[:, :n].sum(axis=0),
                 "n_bins": np.bincount(bins.component[own], minlength=n),
                 **mean,
-                "variability": np.where(known & ~steady, self.variability[self.reported], np.nan),
+                "variability": np.where(known & ~steady, variability, np.nan),
                 "flags": join_flags(
                     undetermined=~known,
                     confused=partners.source >= 0,
@@ -223,7 +205,7 @@ class BandTables:
 
     def _change_point_table(self, bins: BinExposures) -> Table:
         row = {int(j): i for i, j in enumerate(self.reported)}
-        points = sorted(self.change_points, key=lambda point: (point.component, point.exposure))
+        points = self._appraisal.change_points
         component = np.array([row[point.component] for point in points], dtype=int)
         exposure = np.array([point.exposure for point in points], dtype=int)
         start, stop = (self.observation.pointings[name].data for name in ("tstart", "tstop"))

@@ -97,14 +97,14 @@ class FieldData:
             raise never_in_view(name)
         return name
 
-    def counts_model(self, edges: np.ndarray) -> CountsModel:
-        """As the dataset's, between two ``edges`` in keV, without looking for the sources again."""
-        band = Band(self.dataset._exposures, *(edges * u.keV))
-        return band.counts_model(self.sources, self.dataset.background)
+    def band(self, edges: np.ndarray) -> Band:
+        """The dataset's channels between two ``edges`` in keV."""
+        return Band(self.dataset._exposures, *(edges * u.keV))
 
     def counts_models(self) -> list[CountsModel]:
         """Each band's counts and responses, as the core takes them."""
-        models = [self.counts_model(band) for band in self.bands]
+        background = self.dataset.background
+        models = [self.band(edges).counts_model(self.sources, background) for edges in self.bands]
         if all(map(_absorbs_everything, models)):
             raise ValueError(
                 f"{self.dataset.observation.label}: a detector pattern fitted to one exposure "

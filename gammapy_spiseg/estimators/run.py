@@ -1,7 +1,7 @@
 """The stages of a run, from a field's data to its result.
 
     counts -> external blocks -> plan -> search and fit -> spectral shapes
-           -> posterior -> bootstrap -> result
+           -> appraisal -> posterior -> bootstrap -> result
 
 Each stage takes those before it and the frozen options, and returns a value.
 """
@@ -9,19 +9,16 @@ Each stage takes those before it and the frozen options, and returns a value.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 from astropy import units as u
 
-from .._cores import run_in_threads
 from .._interrupts import Interruption
 from .._version import __version__
 from ..core.counts.model import CountsModel
-from .band_fits import GroupFit, fit_group, with_bootstrap, with_posterior
+from .band_fits import GroupFit, fit_group, with_appraisal, with_bootstrap, with_posterior
 from .band_tables import BandTables
 from .field_data import FieldData
 from .image_space import ExternalBins, coverage_notes, external_bins
@@ -32,7 +29,7 @@ from .results.field import FieldResult
 from .results.flags import Notes, band_notes, listed
 from .results.live_fit import LiveFit
 from .results.storage import plain
-from .ridge import ridge_effects, ridge_note
+from .ridge import ridge_note
 from .shapes.stage import Shapes, find_shapes, refitted, with_given_indices
 
 _FOUND_BINS = (
@@ -60,6 +57,8 @@ def run_stages(data: FieldData, options: RunOptions, notes: Notes) -> FieldResul
         group = fit_group(own, plan, options, label, last=groups[-1] if groups else None)
         if not groups and not group.interrupted:
             data, models, group, shapes = _with_shapes(data, models, group, shapes, options, notes)
+        if not group.interrupted:
+            group = with_appraisal(group, replace(data, bands=bands), options)
         if options.posterior is not None and not group.interrupted:
             group = with_posterior(group, data.dataset.observation.ijd, options, label)
         if options.bootstrap and not group.interrupted:
@@ -125,14 +124,10 @@ def _result(
     edge = dataset.response.checked_offset
     interrupted = any(group.interrupted for group in groups)
     fits = [fit for group in groups for fit in (group.closest if group.posterior else group.fits)]
-    all_tables = [
-        BandTables(group, observation, data.names, reported, seen, edge, options.n_sigma_ul)
-        for group in groups
-    ]
-    jobs: list[Callable[[], Any]] = [lambda: [] if interrupted else ridge_effects(data, fits)]
-    jobs += [job for tables in all_tables for job in tables.slow_parts()]
-    ridge = run_in_threads(jobs, options.search.n_jobs)[0]
-    for group, tables in zip(groups, all_tables, strict=True):
+    for group in groups:
+        tables = BandTables(
+            group, observation, data.names, reported, seen, edge, options.n_sigma_ul
+        )
         for i, fit in enumerate(group.closest):
             band = tables.band(i, data.bands[len(bands)])
             shapes.add_errors(band, len(bands), reported, options.n_sigma_ul)
@@ -145,7 +140,9 @@ def _result(
             f"interrupted before the posterior was sampled: the fluxes of {listed(left)} are "
             "those of least squares, whose errors may be too small"
         )
-    notes.say(ridge_note(data, fits, ridge, bands, reported))
+    if not interrupted:
+        ridge = [each for group in groups if group.appraisal for each in group.appraisal.ridge]
+        notes.say(ridge_note(data, fits, ridge, bands, reported))
     return FieldResult(
         sources=shapes.table(sources, reported),
         unseen=[source.name for source in dataset.sources if source.name not in names],

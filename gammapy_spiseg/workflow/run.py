@@ -98,8 +98,10 @@ def _working_in(
             from .._progress import clock
 
             stack.enter_context(clock(progress))
+            from ..core.linear.blas import serial_blas
             from .head_start import head_start
 
+            stack.enter_context(serial_blas())
             stack.enter_context(announce_compilation(log.info))
             stack.enter_context(head_start(n_jobs, traced))
             from . import analysis, products  # noqa: F401

@@ -47,7 +47,7 @@ class _Library(JITCodeLibrary):
 
 class _EntryLibrary(_Library):
     def add_ir_module(self, module: ir.Module) -> None:
-        # The wrapper that Python calls runs once for each call, but is long: it unpacks every array.
+        # Optimising the wrapper for Python gains nothing, and it is long: it unpacks every array.
         for function in module.functions if module.name == "wrapper" else ():
             if not function.is_declaration and function.name.startswith("_ZN7cpython"):
                 function.attributes.add("noinline")

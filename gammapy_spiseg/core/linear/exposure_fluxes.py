@@ -9,7 +9,10 @@ import numpy as np
 from .._jit.kernels import compiled
 from .solver import Solution
 
-__all__ = ["flux_series", "held_gains"]
+__all__ = ["Series", "flux_series", "held_gains"]
+
+#: For each component: the exposures that measure it, their weights, and flux times weight.
+Series = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 def held_gains(solution: Solution) -> np.ndarray:
@@ -27,10 +30,8 @@ def held_gains(solution: Solution) -> np.ndarray:
     return score**2 / (np.maximum(before * (1 - before / whole), 0.0) + 1e-9 * whole)
 
 
-def flux_series(
-    solutions: Sequence[Solution], background: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each component: the exposures that measure it, their weights, and flux times weight.
+def flux_series(solutions: Sequence[Solution], background: np.ndarray) -> Series:
+    """The components' `Series`.
 
     The components flagged in ``background`` are free in every exposure. Bands add up as they
     would for a source that is equally significant in each, so the flux has no unit.

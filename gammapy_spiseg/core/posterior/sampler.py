@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._cores import run_in_turns
+from ..._cores import run_in_threads, run_in_turns
+from ..._interrupts import check_thread
 from ..linear.design import Design, Matrix
 from ..linear.problem import Problem, component_flags
 from ..linear.solver import solve
@@ -96,6 +98,8 @@ def infer(
     role[component_flags(steady, n, "steady")] = STEADY
     first, jumps = (_bins(*item, problem) for item in ((starts, "starts"), (given, "given")))
     times = checked_times(times, len(problem.data))
+    if progress is not None:
+        progress(0.0)
     first = _quick_search(problem, role, first, jumps, options.n_jobs, progress)
     posterior = sample(problem, times, role, options, starts=first, given=jumps, progress=progress)
     if len(stuck := np.flatnonzero(~posterior.converged)):
@@ -148,7 +152,7 @@ def sample(
     """
     times, report = checked_times(times, len(problem.data)), progress or (lambda _: None)
     given = TimeBins(np.zeros(problem.seen.shape, bool)) if given is None else given
-    tracks, overlap = lay_tracks(problem, times, role, given, lambda: report(0.0))
+    tracks, overlap = lay_tracks(problem, times, role, given, partial(report, 0.0))
     steps = _first_steps(problem, tracks, given if starts is None else starts, given)
     seen = tracks.information > 0
 
@@ -180,7 +184,7 @@ def sample(
     variability = Tally.mean(tallies, times)
 
     component, unit = tracks.component[seen], tracks.unit[tracks.component[seen]]
-    mean, step, codes, ratio = _summarise(centres, draws, options.n_jobs, lambda _: report(1.0))
+    mean, step, codes, ratio = _summarise(centres, draws, options.n_jobs, partial(report, 1.0))
     mean += _pull_of_confused(tracks, overlap, mean, seen)[component]
     disagreement = np.full(len(role), np.nan)
     np.fmax.at(disagreement, component, ratio)
@@ -236,14 +240,15 @@ def _first_steps(problem: Problem, tracks: Tracks, starts: TimeBins, given: Time
 
 
 def _summarise(
-    centres: np.ndarray, draws: np.ndarray, n_jobs: int | None, report: Callable[[int], None]
+    centres: np.ndarray, draws: np.ndarray, n_jobs: int | None, pulse: Callable[[], None]
 ) -> tuple[np.ndarray, ...]:
     """Each entry's mean, the draws about it as a step times integers, and Gelman & Rubin's R."""
     n_chains, n_draws, n = draws.shape
     (mean, step, ratio), codes = np.empty((3, n)), np.empty(draws.shape, np.int16)
 
-    def summarise(firsts: range) -> Iterator[None]:
+    def summarise(firsts: range) -> None:
         for first in firsts:
+            check_thread()
             part = slice(first, first + _BLOCK)
             values = draws[..., part] + centres[:, None, part]
             own = values.mean(axis=1)
@@ -254,10 +259,10 @@ def _summarise(
             step[part] = widest / np.iinfo(np.int16).max
             values /= step[part]
             codes[..., part] = np.rint(values, out=values)
-            yield
 
     firsts = range(0, n, _BLOCK)
-    run_in_turns([summarise(firsts[c::n_chains]) for c in range(n_chains)], n_jobs, report)
+    shares = [partial(summarise, firsts[c::n_chains]) for c in range(n_chains)]
+    run_in_threads(shares, n_jobs, pulse)
     return mean, step, codes.reshape(n_chains * n_draws, n), ratio
 
 

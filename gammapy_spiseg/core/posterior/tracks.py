@@ -115,6 +115,7 @@ def lay_tracks(
     direction /= np.where(length > 0, length, 1.0)
 
     unit = flux_units(problem)
+    pulse()
     products = running_products(problem)
     pulse()
     overlap = _overlap(problem, products.sums[-1], direction, unit)

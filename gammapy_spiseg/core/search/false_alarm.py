@@ -9,6 +9,7 @@ so far, so the penalties are set again as the search goes.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -71,29 +72,39 @@ class FalseAlarmRule:
         own_price = search.prior_price(1)
         penalty = np.where(automatic, penalty, self.given + own_price)
         if rivalry is not None:
-            # With a step handed to a rival, chi2 is higher by loss +- 2 sqrt(loss). The rival
-            # takes it if that is less than the penalty saved: the owner's less its own, which
-            # the guard raises by x.
-            spread = 2 * np.sqrt(rivalry.loss)
-            margin = (penalty[rivalry.owner, None] - penalty - rivalry.loss) / spread
-
-            def guard_of(own: np.ndarray) -> np.ndarray:
-                rival, step = np.nonzero(margin[:, own].T > -_OUT_OF_REACH)
-                near, width = margin[step, own[rival]], spread[step, own[rival]]
-
-                def false(x: np.ndarray) -> np.ndarray:
-                    taken = np.bincount(rival, special.ndtr(near - x[rival] / width), len(x))
-                    return false_rate(n_seen[own], penalty[own] + x, n_bands) + taken
-
-                # The steps that a source takes may number allowed * found**2: as strict as for
-                # noise if it is steady, but ever less so if it varies. Otherwise two variable
-                # neighbours would each have to outbid the other, and drive up both penalties.
-                return lowest_penalty(lambda x: false(x) <= (limit * found)[own], own.shape)
-
-            groups = np.array_split(np.arange(len(penalty)), 1 + margin.size // _PAIRS_IN_GROUP)
-            guard = np.concatenate(list(search.map(guard_of, groups)))
-            penalty = penalty + guard * ~search.background
+            # The steps that a source takes may number allowed * found**2: as strict as for noise if
+            # it is steady, but ever less so if it varies. Otherwise two variable neighbours would
+            # each have to outbid the other, and drive up both penalties.
+            guard = partial(_guard, rivalry, penalty, limit * found, n_seen, n_bands)
+            groups = np.array_split(
+                np.arange(len(penalty)), 1 + rivalry.loss.size // _PAIRS_IN_GROUP
+            )
+            penalty = penalty + np.concatenate(list(search.map(guard, groups))) * ~search.background
         return np.where(automatic, np.maximum(penalty - own_price, 0.0), self.given)
+
+
+def _guard(
+    rivalry: _Rivalry,
+    penalty: np.ndarray,
+    limit: np.ndarray,
+    n_seen: np.ndarray,
+    n_bands: int,
+    own: np.ndarray,
+) -> np.ndarray:
+    """What the components ``own`` must add to their penalty, to keep false steps to the limit."""
+    # With a step handed to a rival, chi2 is higher by loss +- 2 sqrt(loss). The rival takes it if
+    # that is less than the penalty saved: the owner's less its own, which the guard raises by x.
+    loss = rivalry.loss[:, own].T
+    spread = 2 * np.sqrt(loss)
+    margin = (penalty[rivalry.owner] - penalty[own, None] - loss) / spread
+    near = margin > -_OUT_OF_REACH
+    rival, margin, spread = np.nonzero(near)[0], margin[near], spread[near]
+
+    def n_false(x: np.ndarray) -> np.ndarray:
+        taken = np.bincount(rival, special.ndtr(margin - x[rival] / spread), len(x))
+        return false_rate(n_seen[own], penalty[own] + x, n_bands) + taken
+
+    return lowest_penalty(lambda x: n_false(x) <= limit[own], own.shape)
 
 
 def _find_rivalry(search: RunningSearch) -> _Rivalry:
@@ -132,7 +143,8 @@ def _merge_look_alikes(search: RunningSearch, rivalry: _Rivalry, movable: np.nda
         & movable[rivalry.owner, None]
     )
     votes = np.zeros((len(movable), len(movable)), int)
-    np.add.at(votes, rivalry.owner, alike)
+    step, rival = np.nonzero(alike)
+    np.add.at(votes, (rivalry.owner[step], rival), 1)
     n_steps = np.bincount(rivalry.owner, minlength=len(movable))
     # Pair (a, b): b could take most of a's steps, and a has at least as many as b. A source with
     # a single step is left out, as the windows already try to hand that over.

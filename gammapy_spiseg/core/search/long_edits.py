@@ -7,12 +7,14 @@ exposure. That is only a guess, so each difference from the present bins is cost
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, pairwise
+from operator import call
 
 import numpy as np
 
 from ..linear.bands import advance
-from ..linear.exposure_fluxes import flux_series
+from ..linear.exposure_fluxes import Series, flux_series
 from ..linear.solver import solve
 from .objective import TOLERANCE, keeps_lengths
 from .partition import partition_chi2
@@ -32,12 +34,12 @@ _MAX_TOGGLES = 6
 
 def try_long_edits(search: RunningSearch) -> None:
     """Apply the long edits that lower the cost."""
-    edits = list(_guess_edits(search))
-    if not edits:
-        return
     objective, n_exposures = search.objective, len(search.changes)
     edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
-    before, after = search.fronts(edges)
+    sweeps = (partial(search.sweep, edges, forward) for forward in (True, False))
+    series, before, after = search.map(call, [partial(_series, search), *sweeps])
+    if not (edits := list(_guess_edits(search, series))):
+        return
 
     def edited(chosen: list[tuple[int, np.ndarray]]) -> np.ndarray:
         changes = search.changes.copy()
@@ -69,12 +71,15 @@ def try_long_edits(search: RunningSearch) -> None:
         better = better[: len(better) // 2]
 
 
-def _guess_edits(search: RunningSearch) -> Iterator[tuple[int, np.ndarray]]:
+def _series(search: RunningSearch) -> Series:
+    solutions = [solve(problem, search.changes) for problem in search.problems]
+    return flux_series(solutions, search.background)
+
+
+def _guess_edits(search: RunningSearch, series: Series) -> Iterator[tuple[int, np.ndarray]]:
     """A component and the exposures to toggle, between two change points that stay."""
     objective, changes = search.objective, search.changes
     n_bands = len(search.problems)
-    solutions = [solve(problem, changes) for problem in search.problems]
-    series = flux_series(solutions, search.background)
     price = objective.penalty + search.prior_price(_SPAN)
     # The series merges the bands, whose other n_bands - 1 fluxes each gain 1 from noise alone.
     price = _OPTIMISM * np.maximum(price - (n_bands - 1), price / n_bands)

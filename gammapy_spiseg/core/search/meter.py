@@ -24,9 +24,9 @@ class Meter:
     ``goal`` is the fraction that the next windows lead to.
     """
 
-    def __init__(self, progress: Progress | None = None, cost: float = 0.0) -> None:
-        self._progress, self._cost, self._reported = progress, cost, time.monotonic()
-        self._fraction = self._step = self.goal = 0.0
+    def __init__(self, progress: Progress | None = None) -> None:
+        self._progress, self._reported = progress, time.monotonic()
+        self._fraction = self._cost = self._step = self.goal = 0.0
 
     def expect(self, n_windows: int) -> None:
         """Share out the way to the `goal` among so many calls of `count`."""

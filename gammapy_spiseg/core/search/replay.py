@@ -8,7 +8,9 @@ data's length alone, so the threads cannot change the result.
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -128,18 +130,20 @@ def search_pieces(
     search: RunningSearch,
     edges: np.ndarray,
     cuts: np.ndarray,
-    search_piece: Callable[[int, Cursor], Iterable[Edit]],
+    search_piece: Callable[[int, Cursor], Iterator[Edit]],
 ) -> float:
     """Improve ``search.changes`` by the edits of the pieces between ``edges``; return their cost.
 
     A piece's cursor has the backward fronts at its ``cuts``, among which all edges must be.
+    ``search_piece`` must yield each edit before it moves the cursor on.
     """
-    before, after = search.fronts(edges, cuts)
-    afters = dict(zip(cuts[1:], after, strict=True))
-    judge, cost = (
-        Cursor(search, edges[0], before[0], afters),
-        search.cost_from(before, afters[edges[1]]),
+    # The first piece makes its own backward fronts, so that the two sweeps are of one length.
+    first, later = cuts[cuts <= edges[1]], np.append(edges[0], cuts[cuts >= edges[1]])
+    before, after = search.map(
+        call, [partial(search.sweep, edges, True), partial(search.sweep, later, False)]
     )
+    afters = dict(zip(later[1:], after, strict=True))
+    judge, cost = Cursor(search, edges[0], before[0], afters), search.cost_from(before, after[0])
     waiting: dict[int, list[Edit]] = {}
     n_replayed, judging = 0, threading.Lock()
 
@@ -151,9 +155,22 @@ def search_pieces(
                 cost = judge.replay(edit, cost)
             n_replayed += 1
 
-    def work(i: int) -> None:
+    def search_first() -> list[Edit]:
+        # Its edits are judged as they come, which takes no sweep of its own.
+        nonlocal cost
+        own = search.sweep(first, False, after[0])
+        judge.afters = afters | dict(zip(first[1:], own, strict=True))
+        for edit in search_piece(0, judge):
+            judge.changes[edit.toggles] ^= True
+            cost = judge.replay(edit, cost)
+        return []
+
+    def search_later(i: int) -> list[Edit]:
         own = {p: fronts for p, fronts in afters.items() if edges[i] < p <= edges[i + 1]}
-        waiting[i] = list(search_piece(i, Cursor(search, edges[i], before[i], own)))
+        return list(search_piece(i, Cursor(search, edges[i], before[i], own)))
+
+    def work(i: int) -> None:
+        waiting[i] = search_later(i) if i else search_first()
         # One thread replays what it can while the others go on searching.
         if judging.acquire(blocking=False):
             try:

@@ -32,23 +32,13 @@ class RunningSearch:
     interruption: Interruption = field(default_factory=Interruption)
     room: Room = field(default_factory=Room)
 
-    def fronts(
-        self, edges: np.ndarray, cuts: np.ndarray | None = None
-    ) -> tuple[list[Fronts], list[Fronts]]:
-        """The forward fronts at each stretch's start, and the backward ones at its end.
+    def sweep(self, edges: np.ndarray, forward: bool, start: Fronts | None = None) -> list[Fronts]:
+        """The forward fronts at each stretch's start, or the backward ones at its end.
 
-        The stretches of the backward ones are between ``cuts``, if those are given.
+        ``start`` are those from which the sweep sets out, if that is not an end of the data.
         """
-
-        def side(forward: bool) -> list[Fronts]:
-            start, own = (
-                open_fronts(self.bands, forward),
-                edges if forward or cuts is None else cuts,
-            )
-            return sweep(self.bands, self.changes, start, own, forward, self.interruption.check)
-
-        before, after = self.map(side, (True, False))
-        return before, after
+        start = open_fronts(self.bands, forward) if start is None else start
+        return sweep(self.bands, self.changes, start, edges, forward, self.interruption.check)
 
     def prior_price(self, length: int) -> np.ndarray:
         """What the flat prior charges each component for a bin of so many of its best exposures."""
@@ -62,7 +52,7 @@ class RunningSearch:
         return chi2 + price + self.objective.log_det * log_det
 
     def cost_from(self, before: list[Fronts], after: Fronts) -> float:
-        """The present cost, from `fronts` and the first stretch's backward ones, if they serve."""
+        """The present cost, from a forward `sweep` and the first stretch's backward fronts."""
         return self.cost_between(before[1], after) if len(before) > 1 else self.cost()
 
     def cost(self, changes: np.ndarray | None = None) -> float:

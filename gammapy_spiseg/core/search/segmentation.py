@@ -173,22 +173,24 @@ def find_bins(
     if options.cost == "flat":
         bands = with_flat_prior(bands, problems, width)
     objective, changes = _constrain(bands, options, constraints or Constraints())
-    search = RunningSearch(problems, bands, objective, changes, is_background)
+    search = RunningSearch(problems, bands, objective, changes, is_background, Meter(progress))
     rule = FalseAlarmRule(given, options.false_alarm)
     search.objective = objective._replace(penalty=rule.penalties(search))
 
-    n_threads = int(options.n_jobs or usable_cores())
-    # Ctrl-C is caught inside the pool, so that the threads see it before the pool waits for them.
-    with ThreadPoolExecutor(n_threads, "spiseg") as pool, search.interruption:
-        search.meter = Meter(progress, search.cost()) if progress else Meter()
+    with ThreadPoolExecutor(int(options.n_jobs or usable_cores()), "spiseg") as pool:
         search.map = partial(search.meter.map, pool)
-        if options.method == "greedy" and objective.free.any():
-            search_greedily(search, options.memory)
-        elif objective.free.any():
-            search_jointly(search, options.effort, rule.reprice if np.isnan(given).any() else None)
-    if search.interruption:
-        log.warning("The search was interrupted: these are the best bins so far.")
-    return _result(search)
+        # Ctrl-C is caught inside the pool, so that the threads see it before it waits for them.
+        with search.interruption:
+            if progress is not None:
+                search.meter.report(0.0, search.cost())
+            if options.method == "greedy" and objective.free.any():
+                search_greedily(search, options.memory)
+            elif objective.free.any():
+                reprice = rule.reprice if np.isnan(given).any() else None
+                search_jointly(search, options.effort, reprice)
+        if search.interruption:
+            log.warning("The search was interrupted: these are the best bins so far.")
+        return _result(search)
 
 
 def _for_each(values: object, n_components: int, name: str) -> np.ndarray:
@@ -228,7 +230,7 @@ def _constrain(
 def _result(search: RunningSearch) -> Segmentation:
     objective, starts = search.objective, search.changes.copy()
     starts[0] = True
-    solutions = [solve(problem, starts) for problem in search.problems]
+    solutions = list(search.map(partial(solve, starts=starts), search.problems))
     chi2 = sum(solution.chi2 for solution in solutions)
     if objective.log_det:
         cost = search.cost()

@@ -173,13 +173,11 @@ def fit_channels(
 def _in_channel(data: FieldData, band: CountsModel, edges: np.ndarray) -> CountsModel | None:
     """A channel on a band's data and with its groups of one pattern; None if it cannot be had."""
     try:
-        model = data.counts_model(edges)
+        parts = data.band(edges).parts(data.sources, data.dataset.background)
     except ValueError:  # as where a given background pattern has other channels
         return None
-    if not (mask := model.mask & band.mask).any():
-        return None
-    parts = {name: getattr(model, name) for name in ("counts", "sources", "background")}
-    return replace(band, mask=mask, **parts)
+    parts["mask"] = parts["mask"] & band.mask
+    return replace(band, **parts) if parts["mask"].any() else None
 
 
 def _bin_weights(fit: CountsFit) -> np.ndarray:

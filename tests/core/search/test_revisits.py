@@ -31,7 +31,8 @@ def search_of(*cases, penalty=10.0):
 
 
 def fronts_around(search, lo, hi):
-    before, after = search.fronts(np.array([0, lo, hi, len(search.changes)]))
+    edges = np.array([0, lo, hi, len(search.changes)])
+    before, after = search.sweep(edges, True), search.sweep(edges, False)
     return before[1], after[1]
 
 
