@@ -116,7 +116,7 @@ def lit_shares(
     return _lit_shares(face_maps(aperture, face), slopes, positions, float(distance), obstacles)
 
 
-@cached_njit(inline="always")
+@cached_njit(forceinline=True, _nrt=False)
 def look_up(maps: np.ndarray, y: float, z: float, layer: int) -> float:
     """Bilinear interpolation at a point in cm; zero off the map."""
     u, v = y / STEP + HALF, z / STEP + HALF

@@ -127,7 +127,7 @@ def _tungsten() -> np.ndarray:
     return ndimage.gaussian_filter(mask.tungsten_map(), _RAY_RMS / mask.STEP)[..., None]
 
 
-@cached_njit(inline="always")
+@cached_njit(forceinline=True, _nrt=False)
 def _inside(depth: float) -> float:
     """The share of a ray inside an edge, for a centre ``depth`` cm inside it."""
     x = min(max(depth * (1 / _RAY_WIDTH) + 0.5, 0.0), 1.0)
