@@ -38,29 +38,42 @@ def eliminate_held(steps: Steps, link: np.ndarray, normal: np.ndarray, score: np
     size = padded(n + 1)
     width = size + LANES * (size // LANES % 2 == 0)
     upper = aligned_empty(size * width).reshape(size, width)
+    by_owner = np.empty((rows.shape[1], n))
+    for b in range(n):
+        for k in range(rows.shape[1]):
+            by_owner[k, b] = rows[b, k]
     for a in range(size):
-        for b in range(np.uint64(a // LANES * LANES), np.uint64(width)):
+        for b in range(np.uint64(a // LANES * LANES), np.uint64(a)):
+            upper[a, b] = 0.0
+        for b in range(np.uint64(max(a, n)), np.uint64(width)):
             upper[a, b] = 0.0
     for a in range(n):
         upper[a, n], time, owner = rows[a, counts], times[a], np.uint64(owners[a])
         for b in range(np.uint64(a), np.uint64(n)):
-            is_later = time >= times[b]
-            row, column = np.uint64(a) if is_later else b, np.uint64(owners[b])
-            upper[a, b] = rows[row, column if is_later else owner]
+            own, other = rows[a, np.uint64(owners[b])], by_owner[owner, b]
+            upper[a, b] = own if time >= times[b] else other
         upper[a, a] += prior[a]
     cholesky(upper, link)
     for c in range(n - n_held):
         score[c] = upper[n_held + c, n]
-    _mirror(upper[n_held:, n_held:], normal)
+    _mirror(upper, n_held, normal)
 
 
 @compiled_inner
-def _mirror(upper: np.ndarray, out: np.ndarray) -> None:
-    """Fill a symmetric matrix from an upper triangle, in strips that stay in the cache."""
+def _mirror(upper: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Fill a symmetric matrix from an upper triangle's rows and columns from ``first`` on."""
+    n, shift = np.uint64(len(out)), np.uint64(first)
     for top in range(0, len(out), LANES):
-        for k in range(np.uint64(top), np.uint64(len(out))):
-            for i in range(np.uint64(top), min(np.uint64(top + LANES), k + np.uint64(1))):
-                out[i, k] = out[k, i] = upper[i, k]
+        lo, hi = np.uint64(top), min(np.uint64(top + LANES), n)
+        for i in range(lo, hi):
+            for k in range(i, n):
+                out[i, k] = upper[shift + i, shift + k]
+            for k in range(i, hi):
+                out[k, i] = out[i, k]
+        # A strip of rows stays in the cache while it becomes a strip of columns.
+        for k in range(hi, n):
+            for i in range(LANES):
+                out[k, lo + np.uint64(i)] = upper[shift + lo + np.uint64(i), shift + k]
 
 
 @compiled
