@@ -10,7 +10,7 @@ import numpy as np
 
 from .caching import cached_njit
 from .tile import add_tile
-from .vector import LANES
+from .vector import LANES, load, store
 
 __all__ = [
     "add_gram",
@@ -88,8 +88,12 @@ def falling_exp(x: float) -> float:
 
 @compiled_inner
 def add_scaled(out: np.ndarray, factor: float, vector: np.ndarray) -> None:
-    """``out += factor * vector``, without a temporary."""
-    for i in range(len(out)):
+    """``out += factor * vector``, without a temporary; both are contiguous."""
+    # Left to itself, the compiler takes half a vector at a time on many processors.
+    whole = len(out) // LANES * LANES
+    for i in range(0, whole, LANES):
+        store(out, i, load(out, i) + factor * load(vector, i))
+    for i in range(np.uint64(whole), np.uint64(len(out))):
         out[i] += factor * vector[i]
 
 

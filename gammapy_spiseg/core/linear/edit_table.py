@@ -24,6 +24,7 @@ from .._jit.kernels import (
     copy_into,
     padded,
 )
+from .._jit.vector import LANES, load, store
 from .front import cholesky
 from .window import Window, normal_rows
 
@@ -222,8 +223,22 @@ def _base_row(window: Window, table: EditTable, c: int) -> int:
             normal_rows(window, band, owner[new : new + 1], table.rows[new, band : band + 1], 0)
         for i in range(n_chosen):
             table.products[i] = row[owner[i]]
-        for i in range(n_chosen):
-            add_scaled(row, -table.products[i], table.rows[i, band])
+        _subtract_rows(row, table.products[:n_chosen], table.rows, band)
         for i in range(n_chosen):
             row[owner[i]] = table.rows[i, band, c]
     return new
+
+
+@compiled_inner
+def _subtract_rows(out: np.ndarray, factors: np.ndarray, rows: np.ndarray, band: int) -> None:
+    """``out -= factors @ rows[: len(factors), band]``, with four rows for each pass over it."""
+    n_fours, whole = len(factors) // 4, len(out) // LANES * LANES
+    for i in range(0, 4 * n_fours, 4):
+        a, b, c, d = rows[i, band], rows[i + 1, band], rows[i + 2, band], rows[i + 3, band]
+        fa, fb, fc, fd = -factors[i], -factors[i + 1], -factors[i + 2], -factors[i + 3]
+        for k in range(0, whole, LANES):
+            total = load(out, k) + fa * load(a, k) + fb * load(b, k)
+            store(out, k, total + fc * load(c, k) + fd * load(d, k))
+    for i in range(len(factors)):
+        done = whole if i < 4 * n_fours else 0
+        add_scaled(out[done:], -factors[i], rows[i, band, done:])
