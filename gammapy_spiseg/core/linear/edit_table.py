@@ -143,7 +143,12 @@ def toggle(window: Window, table: EditTable, c: int) -> None:
         # Rounding must not turn a step that adds nothing into one that explains everything.
         pivot = norm[c] if table.chosen[c] else max(norm[c], window.link[band, window.slot[c]])
         row[c], step, inverse = pivot, score[c] / pivot, 1.0 / pivot
-        for i in range(len(row)):
+        whole = len(row) // LANES * LANES
+        for i in range(0, whole, LANES):
+            value = load(row, i)
+            store(score, i, load(score, i) - step * value)
+            store(norm, i, load(norm, i) - inverse * value * value)
+        for i in range(np.uint64(whole), np.uint64(len(row))):
             score[i] -= step * row[i]
             norm[i] -= inverse * row[i] * row[i]
         score[c], norm[c] = step * np.sign(pivot), -inverse
