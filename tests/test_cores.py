@@ -22,6 +22,27 @@ def test_a_jobs_error_is_raised():
         run_in_threads([lambda: 1, lambda: 1 / 0, lambda: 2, lambda: 3], 2)
 
 
+def test_an_error_ends_a_job_that_would_never_end():
+    def endless():
+        while True:
+            aligned_empty(8)
+
+    with pytest.raises(ZeroDivisionError):
+        run_in_threads([endless, lambda: 1 / 0], 2)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_the_callers_thread_pulses_while_a_job_runs(n_jobs):
+    pulsed, threads = threading.Event(), set()
+
+    def pulse():
+        threads.add(threading.current_thread())
+        pulsed.set()
+
+    assert run_in_threads([partial(pulsed.wait, 30)], n_jobs, pulse) == [True]
+    assert threads == {threading.current_thread()}
+
+
 def test_ctrl_c_ends_a_job_that_would_never_end():
     started = threading.Event()
 

@@ -108,11 +108,12 @@ def test_sources_whose_chains_disagree_are_flagged_and_named(dataset, monkeypatc
     assert any(note.endswith("(raise effort): Steady") for note in field.notes)
 
 
-def test_ctrl_c_in_the_posterior_keeps_least_squares_and_says_so(dataset, monkeypatch):
+@pytest.mark.parametrize("stage", ["appraise", "sample_band"])
+def test_ctrl_c_after_the_search_keeps_least_squares_and_says_so(dataset, monkeypatch, stage):
     def stop(*args):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(band_fits, "sample_band", stop)
+    monkeypatch.setattr(band_fits, stage, stop)
     field = Estimator().run_field(dataset)
     bins = field.bins("Flare X-1")
     assert field.interrupted and bins["first"].tolist() == [0, FLARE.start, FLARE.stop]

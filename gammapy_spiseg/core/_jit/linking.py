@@ -32,6 +32,10 @@ _NEW_PASS_MANAGER = (0, 68)
 pass_tuples_whole()
 
 
+def _is_wrapper(function: ir.Function | llvm.ValueRef) -> bool:
+    return function.name.startswith("_ZN7cpython")
+
+
 class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: llvm.ModuleRef) -> None:
         if version_info.short < _NEW_PASS_MANAGER:
@@ -40,7 +44,7 @@ class _Library(JITCodeLibrary):
         # Numba's own builds a pass manager even for each function that is only declared.
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
-            if not function.is_declaration and not function.name.startswith("_ZN7cpython"):
+            if not function.is_declaration and not _is_wrapper(function):
                 passes, builder = self._codegen._function_pass_manager()
                 passes.run(function, builder)
 
@@ -48,10 +52,9 @@ class _Library(JITCodeLibrary):
 class _EntryLibrary(_Library):
     def add_ir_module(self, module: ir.Module) -> None:
         # Optimising the wrapper for Python gains nothing, and it is long: it unpacks every array.
-        for function in module.functions if module.name == "wrapper" else ():
-            if not function.is_declaration and function.name.startswith("_ZN7cpython"):
-                function.attributes.add("noinline")
-                function.attributes.add("optnone")
+        for function in filter(_is_wrapper, module.functions):
+            function.attributes.add("noinline")
+            function.attributes.add("optnone")
         super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
@@ -144,12 +147,13 @@ def overloads_as_callees() -> Iterator[None]:
     The caller must hold Numba's compiler lock.
     """
 
-    def jit(**options: object) -> Callable[[Callable[..., object]], CPUDispatcher]:
+    def make_twin(**options: object) -> Callable[[Callable[..., object]], CPUDispatcher]:
         options |= {"nopython": True, "no_cfunc_wrapper": True}
         return partial(callee, options=options)
 
+    # The registry refuses to overwrite an entry.
     usual = jit_registry.pop(CPU)
-    jit_registry[CPU] = jit
+    jit_registry[CPU] = make_twin
     try:
         yield
     finally:

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from gammapy_spiseg.core._jit.kernels import add_gram, add_product, falling_exp
+from gammapy_spiseg.core._jit.kernels import add_gram, add_product, add_scaled, falling_exp
 from gammapy_spiseg.core.linear.front import cholesky
 
 SEEDS, VECTORS = st.integers(0, 10**6), st.integers(1, 4)
@@ -40,3 +40,12 @@ def test_a_partial_factor_equals_numpys(seed, height, share):
 @given(st.floats(-1e4, 0) | st.just(-np.inf))
 def test_the_falling_exponential(x):
     assert_allclose(falling_exp(x), np.exp(max(x, -300)), rtol=1e-9)
+
+
+@given(SEEDS, st.integers(0, 30), st.integers(0, 7))
+def test_a_scaled_sum_of_any_length_touches_nothing_beside_it(seed, length, first):
+    out, vector = np.random.default_rng(seed).normal(size=(2, 45))
+    part, expected = slice(first, first + length), out.copy()
+    expected[part] += 0.3 * vector[part]
+    add_scaled(out[part], 0.3, vector[part])
+    assert_allclose(out, expected, atol=1e-15)
