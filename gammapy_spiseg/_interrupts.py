@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-__all__ = ["Interruption", "check_thread", "hold_interrupts", "terminate_as_interrupt"]
+__all__ = [
+    "Interruption",
+    "check_thread",
+    "hold_interrupts",
+    "release_interrupts",
+    "terminate_as_interrupt",
+]
 
 
 _THREAD = threading.local()
@@ -58,32 +64,32 @@ def check_thread() -> None:
 
 
 @contextmanager
-def hold_interrupts(
-    *, discard: bool = False, unless: Callable[[], bool] = lambda: False
-) -> Iterator[None]:
-    """Let a block finish: Ctrl-C takes effect at its end or, with ``discard``, not at all.
-
-    Ctrl-C at a moment when ``unless()`` is true takes effect at once.
-    """
+def hold_interrupts(*, discard: bool = False) -> Iterator[None]:
+    """Let a block finish: Ctrl-C takes effect at its end or, with ``discard``, not at all."""
     on_main = threading.current_thread() is threading.main_thread()
     if not on_main or not callable(handler := signal.getsignal(signal.SIGINT)):
         yield
         return
-    held = []
+    held: list[tuple[int, FrameType | None]] = []
 
-    def hold(number: int, frame: FrameType | None) -> None:
-        if unless():
-            handler(number, frame)
-        else:
-            held.append((number, frame))
+    def release() -> None:
+        while held and not discard:
+            handler(*held.pop(0))
 
-    signal.signal(signal.SIGINT, hold)
+    outer, _THREAD.release = getattr(_THREAD, "release", None), release
+    signal.signal(signal.SIGINT, lambda number, frame: held.append((number, frame)))
     try:
         yield
     finally:
+        _THREAD.release = outer
         signal.signal(signal.SIGINT, handler)
-        for arguments in [] if discard else held:
-            handler(*arguments)
+        release()
+
+
+def release_interrupts() -> None:
+    """Let a Ctrl-C that the innermost `hold_interrupts` has held take effect now."""
+    if release := getattr(_THREAD, "release", None):
+        release()
 
 
 @contextmanager

@@ -2,15 +2,15 @@
 
 Python acts on a signal at its next own instruction, and Numba runs some while it builds a result.
 An exception there leaves a hole in it: a SystemError for an array, a crash for a named tuple.
+Inside LLVM's calls back to Python it is swallowed, and the machine code is lost with it.
 """
 
 from __future__ import annotations
 
 from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
-from ..._interrupts import Interruption, check_thread, hold_interrupts
+from ..._interrupts import Interruption, check_thread, hold_interrupts, release_interrupts
 
 __all__ = ["InterruptibleDispatcher", "StopCompiling"]
 
@@ -20,19 +20,19 @@ class InterruptibleDispatcher(CPUDispatcher):
 
     def __call__(self, *arguments: object, **options: object) -> object:
         check_thread()
-        # Compiling is too long to wait for, and safe to stop.
-        with hold_interrupts(unless=global_compiler_lock.is_locked):
+        with hold_interrupts():
             return super().__call__(*arguments, **options)
 
 
 class StopCompiling(event.Listener):
-    """Between two of the compiler's passes, hands a later Ctrl-C on to the thread that compiles."""
+    """Compiling is too long to wait for: Ctrl-C stops it between two passes, on any thread."""
 
     def __init__(self) -> None:
         self._before = Interruption.count
 
     def check(self) -> None:
-        """Raise `KeyboardInterrupt` if the main thread has caught one since this was made."""
+        """Raise `KeyboardInterrupt` if one is held, or has been caught since this was made."""
+        release_interrupts()
         if Interruption.count != self._before:
             raise KeyboardInterrupt
 
