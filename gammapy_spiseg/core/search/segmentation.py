@@ -138,8 +138,8 @@ def segment(
     n_jobs : int
         Threads; the result does not depend on it. Default is one for each core.
     progress : callable
-        Called after each pass, and twice a second in a long one, with the fraction done and the
-        cost so far.
+        Called at the start, after each pass, and twice a second in a long one, with the fraction
+        done and the cost so far.
 
     Returns
     -------
@@ -190,6 +190,8 @@ def find_bins(
                 search_jointly(search, options.effort, reprice)
         if search.interruption:
             log.warning("The search was interrupted: these are the best bins so far.")
+            # No more reports: it may be the callback that raised, and it would do so again.
+            search.map = map
         return _result(search)
 
 

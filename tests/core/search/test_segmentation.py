@@ -274,6 +274,15 @@ def test_ctrl_c_gives_the_best_bins_so_far(method):
     assert result.cost < unsearched
 
 
+def test_a_callback_that_stops_the_search_is_not_called_again(monkeypatch):
+    monkeypatch.setattr("gammapy_spiseg.core.search.meter._PULSE_SECONDS", 0.0)
+
+    def stop(fraction, cost):
+        raise KeyboardInterrupt
+
+    assert run(random_problem(12, 30), progress=stop).interrupted
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
