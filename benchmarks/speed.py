@@ -168,20 +168,19 @@ def archive(bench):
 
 def threads(bench):
     """By Amdahl's law. The search can use a core for each piece, and the posterior four."""
-    from gammapy_spiseg.core.search.replay import n_pieces
-    from gammapy_spiseg.core.search.window_passes import _PIECE_LENGTH
+    from gammapy_spiseg.core.search.window_passes import pieces_in_pass
 
     for name in bench.fields or LARGE:
-        runs = (lambda n=n, name=name: bench.core(HERE, name, n, posterior=True) for n in (1, 2))
-        records = bench.best(*runs)
-        search = [record["search"] for record in records]
-        posterior = [record["seconds"] - record["search"] for record in records]
-        pieces = min(n_pieces(fields.FIELDS[name][0], _PIECE_LENGTH), 16)
+        runs = [bench.core(HERE, name, n, posterior=True) for n in (1, 2) * bench.repeat]
+        seconds = [(run["search"], run["seconds"] - run["search"]) for run in runs]
+        # Each stage has its own best run, on one thread and on two.
+        search, posterior = np.reshape(seconds, (-1, 2, 2)).min(axis=0).T
+        pieces = min(pieces_in_pass(fields.FIELDS[name][0]), 16)
         for label, (one, two), cores in (("segment", search, pieces), ("infer", posterior, 4)):
             serial = np.clip(2 * two / one - 1, 0, 1)
             print(
-                f"{label + ' ' + name:18} second thread {one / two:.2f}, serial share "
-                f"{serial:.2f}, on 16 cores {1 / (serial + (1 - serial) / cores):.1f}"
+                f"{label + ' ' + name:18} {one:6.1f} s / {two:6.1f} s = {one / two:.2f}   "
+                f"serial share {serial:.2f}, on 16 cores {1 / (serial + (1 - serial) / cores):.1f}"
             )
 
 

@@ -4,11 +4,14 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from queue import Empty, SimpleQueue
-from typing import TypeVar
+from functools import partial
+from math import inf
+from queue import Empty, PriorityQueue
+from typing import Self, TypeVar
 
 from ._interrupts import Interruption, check_thread
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _PULSE_SECONDS = 0.25
@@ -21,64 +24,104 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+class Crew:
+    """Threads that stay for all the jobs of a ``with`` block.
+
+    The calling thread calls ``pulse`` several times a second while it waits for them. After Ctrl-C
+    or an error, a job ends at its next call of compiled code.
+    """
+
+    def __init__(self, n_jobs: int | None, pulse: Callable[[], object] | None = None) -> None:
+        self._size, self._pulse = int(n_jobs or usable_cores()), pulse
+        self._stopped = Interruption()
+        self._pool = ThreadPoolExecutor(self._size, "spiseg", self._stopped.bind_thread)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._stopped.__exit__(kind, error, traceback)  # a compiler on any thread learns of Ctrl-C
+        self._stopped.declare()
+        self._pool.shutdown()
+
+    def run(self, jobs: Iterable[Callable[[], Result]]) -> list[Result]:
+        """The jobs' results, in order. To bound the memory, only one is taken before its turn."""
+        if self._size == 1 and self._pulse is None:
+            return [job() for job in jobs]
+        futures: list[Future[Result]] = []
+        running: set[Future[Result]] = set()
+
+        def wait_until_running(most: int) -> None:
+            while len(running) > most:
+                for future in wait(running, _PULSE_SECONDS, FIRST_COMPLETED).done:
+                    running.remove(future)
+                    future.result()  # raises its error
+                if self._pulse is not None:
+                    self._pulse()
+
+        for job in jobs:
+            wait_until_running(self._size - 1)
+            futures.append(self._pool.submit(job))
+            running.add(futures[-1])
+        wait_until_running(0)
+        return [future.result() for future in futures]
+
+    def take_turns(self, tasks: Sequence[Iterator[float]]) -> None:
+        """Exhaust ``tasks`` step by step, so that no thread is idle while another has two left.
+
+        A task yields the urgency of its next step. A free thread takes a task that has not begun,
+        or else the most urgent; of equals, the first.
+        """
+        waiting: PriorityQueue[tuple[float, int]] = PriorityQueue()
+        for i in range(len(tasks)):
+            waiting.put((-inf, i))
+
+        def work() -> None:
+            with suppress(Empty):
+                while True:
+                    check_thread()
+                    _, i = waiting.get_nowait()
+                    with suppress(StopIteration):
+                        waiting.put((-next(tasks[i]), i))
+
+        self.run([work] * min(self._size, len(tasks)))
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """As `run`, for short jobs: a thread takes its next one without waking the caller."""
+        jobs = [partial(function, item) for item in items]
+        results: dict[int, Result] = {}
+
+        def task(i: int) -> Iterator[float]:
+            results[i] = jobs[i]()
+            yield from ()
+
+        self.take_turns([task(i) for i in range(len(jobs))])
+        return [results[i] for i in range(len(jobs))]
+
+
 def run_in_threads(
     jobs: Iterable[Callable[[], Result]],
     n_jobs: int | None,
     pulse: Callable[[], object] | None = None,
 ) -> list[Result]:
-    """The jobs' results, in order. Only one more is taken from ``jobs`` than there are threads.
-
-    That bounds the memory. After Ctrl-C or an error, a job ends at its next call of compiled code.
-    The calling thread calls ``pulse`` several times a second while it waits.
-    """
-    n_threads = int(n_jobs or usable_cores())
-    if n_threads == 1 and pulse is None:
-        return [job() for job in jobs]
-    futures: list[Future[Result]] = []
-    running: set[Future[Result]] = set()
-
-    def wait_until_running(most: int) -> None:
-        while len(running) > most:
-            for future in wait(running, _PULSE_SECONDS, FIRST_COMPLETED).done:
-                running.remove(future)
-                future.result()  # raises its error
-            if pulse is not None:
-                pulse()
-
-    stopped = Interruption()
-    with ThreadPoolExecutor(n_threads, "spiseg", stopped.bind_thread) as pool, stopped:
-        try:
-            for job in jobs:
-                wait_until_running(n_threads - 1)
-                futures.append(pool.submit(job))
-                running.add(futures[-1])
-            wait_until_running(0)
-            return [future.result() for future in futures]
-        finally:
-            stopped.declare()
-    raise KeyboardInterrupt
+    """`Crew.run`, on threads that serve these jobs alone."""
+    with Crew(n_jobs, pulse) as crew:
+        return crew.run(jobs)
 
 
 def run_in_turns(
     tasks: Sequence[Iterator[object]], n_jobs: int | None, report: Callable[[int], None]
 ) -> None:
-    """Exhaust ``tasks``, which take turns step by step, so that no thread is idle at the end.
+    """Exhaust ``tasks``; the one that has made the fewest steps makes the next.
 
     The calling thread calls ``report`` now and then with the number of steps done.
     """
-    waiting: SimpleQueue[int] = SimpleQueue()
     done = [0] * len(tasks)
-    for i in range(len(tasks)):
-        waiting.put(i)
 
-    def work() -> None:
-        with suppress(Empty):
-            while True:
-                check_thread()
-                i = waiting.get_nowait()
-                with suppress(StopIteration):
-                    next(tasks[i])
-                    done[i] += 1
-                    waiting.put(i)
+    def counted(i: int) -> Iterator[float]:
+        for _ in tasks[i]:
+            done[i] += 1
+            yield -done[i]
 
-    run_in_threads([work] * len(tasks), n_jobs, lambda: report(sum(done)))
+    with Crew(n_jobs, lambda: report(sum(done))) as crew:
+        crew.take_turns([counted(i) for i in range(len(tasks))])

@@ -7,8 +7,14 @@ from itertools import count
 import numpy as np
 import pytest
 
-from gammapy_spiseg._cores import run_in_threads, run_in_turns
+from gammapy_spiseg._cores import Crew, run_in_threads, run_in_turns
 from gammapy_spiseg.core._jit.kernels import aligned_empty
+
+
+def endless(each_time=lambda: None):
+    while True:
+        aligned_empty(8)
+        each_time()
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2, 5])
@@ -23,10 +29,6 @@ def test_a_jobs_error_is_raised():
 
 
 def test_an_error_ends_a_job_that_would_never_end():
-    def endless():
-        while True:
-            aligned_empty(8)
-
     with pytest.raises(ZeroDivisionError):
         run_in_threads([endless, lambda: 1 / 0], 2)
 
@@ -46,13 +48,8 @@ def test_the_callers_thread_pulses_while_a_job_runs(n_jobs):
 def test_ctrl_c_ends_a_job_that_would_never_end():
     started = threading.Event()
 
-    def endless():
-        while True:
-            aligned_empty(8)
-            started.set()
-
     def jobs():
-        yield endless
+        yield partial(endless, started.set)
         started.wait()
         os.kill(os.getpid(), signal.SIGINT)
 
@@ -82,3 +79,54 @@ def test_an_error_or_ctrl_c_ends_tasks_that_would_never_end():
         run_in_turns([count(), (1 / n for n in (2, 1, 0)), count()], 2, lambda _: None)
     with pytest.raises(KeyboardInterrupt):
         run_in_turns([count(), count()], 2, lambda _: os.kill(os.getpid(), signal.SIGINT))
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2, 5])
+@pytest.mark.parametrize("n_items", [0, 1, 40])
+def test_a_crew_maps_as_the_builtin_does(n_jobs, n_items):
+    with Crew(n_jobs) as crew:
+        assert crew.map(str, iter(range(n_items))) == list(map(str, range(n_items)))
+
+
+def test_a_crew_keeps_its_threads():
+    together = threading.Barrier(2)
+
+    def name(_):
+        together.wait(30)
+        return threading.current_thread()
+
+    with Crew(2) as crew:
+        first, second = (set(crew.map(name, "ab")) for _ in range(2))
+    assert first == second and len(first) == 2
+    assert not any(thread.is_alive() for thread in first)
+
+
+def test_the_most_urgent_task_goes_first():
+    taken = []
+
+    def task(name, urgencies):
+        for urgency in urgencies:
+            yield urgency
+            taken.append(name)
+
+    Crew(1).take_turns([task("a", [2, 1]), task("b", [4, 3, 2, 1]), task("c", [9, 0])])
+    assert "".join(taken) == "cbbababc"
+
+
+def test_a_free_thread_takes_over_the_tasks_of_a_busy_one():
+    others_done, left = threading.Event(), [3, 3]
+
+    def slow():
+        assert others_done.wait(30)
+        yield 0
+
+    def quick(i):
+        while left[i]:
+            yield left[i]
+            left[i] -= 1
+        if not any(left):
+            others_done.set()
+
+    with Crew(2) as crew:
+        crew.take_turns([quick(0), slow(), quick(1)])
+    assert left == [0, 0]

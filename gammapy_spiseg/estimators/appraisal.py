@@ -37,11 +37,6 @@ class Appraisal(NamedTuple):
     variability: np.ndarray
     ridge: list[tuple[np.ndarray, float]]
 
-    @classmethod
-    def unknown(cls, n_sources: int) -> Appraisal:
-        """That of bins which are not final."""
-        return cls([], np.full(n_sources, np.nan), [])
-
 
 def appraise(
     data: FieldData, fits: Sequence[CountsFit], closest: Sequence[CountsFit], options: RunOptions

@@ -61,6 +61,13 @@ class GroupFit:
         return np.any([fit.seen for fit in self.fits], axis=0)
 
     @property
+    def final_appraisal(self) -> Appraisal:
+        """The appraisal, which says nothing of bins that Ctrl-C has left unfinished."""
+        if self.interrupted or self.appraisal is None:
+            return Appraisal([], np.full(self.fits[0].model.n_sources, np.nan), [])
+        return self.appraisal
+
+    @property
     def has_found_bins(self) -> bool:
         """Whether a source that was searched has more than one bin."""
         later = self.bins.starts & (np.cumsum(self.seen, axis=0) > 1)

@@ -14,7 +14,6 @@ from ..core.counts.fit import CountsFit
 from ..core.inference import diagnostics
 from ..core.time_bins import TimeBins
 from ..data.observation import Observation
-from .appraisal import Appraisal
 from .band_fits import GroupFit
 from .fluxes import Fluxes, Partners, Values, least_squares
 from .results.band import BandResult
@@ -66,11 +65,6 @@ class BandTables:
     seen: np.ndarray
     edge: float
     n_sigma_ul: float | None
-
-    @property
-    def _appraisal(self) -> Appraisal:
-        known = None if self.group.interrupted else self.group.appraisal
-        return known or Appraisal.unknown(len(self.names))
 
     @cached_property
     def components(self) -> np.ndarray:
@@ -181,7 +175,7 @@ class BandTables:
         partners = Partners(*(values[self.reported] for values in fluxes.mean_partners))
         central = np.bincount(bins.component[own], rows["offset"].data[own] <= self.edge, n)
         known, steady = np.isfinite(mean["flux"]), self.group.plan.steady[self.reported]
-        variability = self._appraisal.variability[self.reported]
+        variability = self.group.final_appraisal.variability[self.reported]
         return Table(
             {
                 "n_exposures": bins.seen[:, :n].sum(axis=0),
@@ -205,7 +199,7 @@ class BandTables:
 
     def _change_point_table(self, bins: BinExposures) -> Table:
         row = {int(j): i for i, j in enumerate(self.reported)}
-        points = self._appraisal.change_points
+        points = self.group.final_appraisal.change_points
         component = np.array([row[point.component] for point in points], dtype=int)
         exposure = np.array([point.exposure for point in points], dtype=int)
         start, stop = (self.observation.pointings[name].data for name in ("tstart", "tstop"))

@@ -141,7 +141,7 @@ def _result(
             "those of least squares, whose errors may be too small"
         )
     if not interrupted:
-        ridge = [each for group in groups if group.appraisal for each in group.appraisal.ridge]
+        ridge = [each for group in groups for each in group.final_appraisal.ridge]
         notes.say(ridge_note(data, fits, ridge, bands, reported))
     return FieldResult(
         sources=shapes.table(sources, reported),

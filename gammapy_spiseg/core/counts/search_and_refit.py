@@ -156,7 +156,9 @@ def _alternate(
             result = search(options, constraints, *span)
             changed = bands.fit(result.starts)
         if not result.interrupted and any(errors != ResponseErrors() for errors in bands.errors):
-            bands.measure_apertures(options.n_jobs)
+            for fit in bands.fits:  # pruning needs all of these, but would take one at a time
+                run_in_threads(fit.slow_errors(), options.n_jobs)
+            bands.measure_apertures()
             pruned = _pruned(result, bands.fits, constraints)
             if not np.array_equal(pruned, result.starts):
                 result = replace(result, starts=pruned)
@@ -288,10 +290,8 @@ class _BandFits:
         self.errors = [fit.response_errors for fit in fits]
         return changed
 
-    def measure_apertures(self, n_jobs: int | None = 1) -> None:
-        """Complete the present fits' response errors; further threads prepare for pruning."""
-        for fit in self.fits if n_jobs != 1 else ():
-            run_in_threads(fit.slow_errors(), n_jobs)
+    def measure_apertures(self) -> None:
+        """Complete the present fits' response errors."""
         self.fits = [fit.with_aperture() for fit in self.fits]
 
 

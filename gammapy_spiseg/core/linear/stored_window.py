@@ -38,6 +38,7 @@ def eliminate_held(steps: Steps, link: np.ndarray, normal: np.ndarray, score: np
     size = padded(n + 1)
     width = size + LANES * (size // LANES % 2 == 0)
     upper = aligned_empty(size * width).reshape(size, width)
+    # The transpose, so that the loop over later steps reads along a row.
     by_owner = np.empty((rows.shape[1], n))
     for b in range(n):
         for k in range(rows.shape[1]):

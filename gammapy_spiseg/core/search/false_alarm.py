@@ -79,7 +79,7 @@ class FalseAlarmRule:
             groups = np.array_split(
                 np.arange(len(penalty)), 1 + rivalry.loss.size // _PAIRS_IN_GROUP
             )
-            penalty = penalty + np.concatenate(list(search.map(guard, groups))) * ~search.background
+            penalty = penalty + np.concatenate(search.crew.map(guard, groups)) * ~search.background
         return np.where(automatic, np.maximum(penalty - own_price, 0.0), self.given)
 
 
@@ -131,7 +131,7 @@ def _find_rivalry(search: RunningSearch) -> _Rivalry:
         chi2[inside] = worth.sum(axis=0)[:, 0]
         loss[np.ix_(inside, window.components)] = np.where(able, np.maximum(lost, 1e-6), _NO_RIVAL)
 
-    read_tables(search.bands, search.changes, read, search.map)
+    read_tables(search.bands, search.changes, read, search.crew.map)
     return _Rivalry(exposure, owner, chi2, loss)
 
 
@@ -162,7 +162,7 @@ def _merge_look_alikes(search: RunningSearch, rivalry: _Rivalry, movable: np.nda
             )
             for giver, taker in ((b, a), (a, b))
         ]
-        to_a, to_b = search.map(unpriced.cost, options)
+        to_a, to_b = unpriced.costs(options)
         busy[a] = to_b < to_a
         search.changes = options[1] if busy[a] else options[0]
     return not np.array_equal(search.changes, given)

@@ -85,7 +85,8 @@ def _best_offer(
             change += _offer_costs(*prices, changes[:, j].copy(), toggles, known, rows, *steps)
         return change.min(), j, positions[change.argmin()]
 
-    return min(search.map(offer, np.flatnonzero(objective.free[:n].any(axis=0))), default=(0, 0, 0))
+    searched = np.flatnonzero(objective.free[:n].any(axis=0)).tolist()
+    return min(search.crew.map(offer, searched), default=(0, 0, 0))
 
 
 @compiled

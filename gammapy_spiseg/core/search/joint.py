@@ -87,7 +87,7 @@ def _admit_gradually(search: RunningSearch, rng: np.random.Generator, share: flo
     def gains(problem: Problem) -> np.ndarray:
         return held_gains(solve(problem, search.changes))
 
-    top = np.max(sum(search.map(gains, search.problems)) * objective.free / price)
+    top = np.max(sum(search.crew.map(gains, search.problems)) * objective.free / price)
     factors = [factor for factor in _FACTORS if 4 * factor < top]
     # Earlier bins stay until the penalty is back at its own value.
     free = objective.free & ~search.changes

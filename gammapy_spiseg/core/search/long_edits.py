@@ -6,10 +6,10 @@ exposure. That is only a guess, so each difference from the present bins is cost
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, pairwise
-from operator import call
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +36,9 @@ def try_long_edits(search: RunningSearch) -> None:
     """Apply the long edits that lower the cost."""
     objective, n_exposures = search.objective, len(search.changes)
     edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
-    sweeps = (partial(search.sweep, edges, forward) for forward in (True, False))
-    series, before, after = search.map(call, [partial(_series, search), *sweeps])
+    jobs: list[Callable[[], Any]] = [partial(_series, search)]
+    jobs += [partial(search.sweep, edges, forward) for forward in (True, False)]
+    series, before, after = search.crew.run(jobs)
     if not (edits := list(_guess_edits(search, series))):
         return
 
@@ -57,7 +58,7 @@ def try_long_edits(search: RunningSearch) -> None:
         return search.cost_between(moved, after[last])
 
     present = search.cost_from(before, after[0])
-    costs = np.array(list(search.map(cost_of, edits)))
+    costs = np.array(search.crew.map(cost_of, edits))
     better = [edits[i] for i in np.argsort(costs, kind="stable") if costs[i] < present - TOLERANCE]
     # Two edits may explain the same counts: then keep only the better half, and so on.
     while better:
@@ -96,4 +97,4 @@ def _guess_edits(search: RunningSearch, series: Series) -> Iterator[tuple[int, n
                 yield j, toggles[a:b]
 
     searched = np.flatnonzero(objective.free.any(axis=0)).tolist()
-    return chain(*search.map(list, [guesses(j) for j in searched if len(series[j][0]) > 1]))
+    return chain(*search.crew.map(list, [guesses(j) for j in searched if len(series[j][0]) > 1]))

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, wait
-from typing import TypeVar
+from collections.abc import Callable
 
 __all__ = ["Meter", "Progress"]
 
 #: Called with the fraction done and the cost so far.
 Progress = Callable[[float, float], None]
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _PULSE_SECONDS = 0.5  # a pass over an archive takes a minute
 
@@ -51,19 +46,3 @@ class Meter:
         self._reported = time.monotonic()
         if self._progress is not None:
             self._progress(self._fraction, self._cost)
-
-    def map(
-        self, pool: Executor, function: Callable[[Item], Result], items: Iterable[Item]
-    ) -> list[Result]:
-        """As ``pool.map``, with a `pulse` now and then while it waits."""
-        futures = [pool.submit(function, item) for item in items]
-        try:
-            for future in futures:
-                while wait([future], _PULSE_SECONDS).not_done:
-                    self.pulse()
-                future.result()
-                self.pulse()
-            return [future.result() for future in futures]
-        finally:
-            for future in futures:
-                future.cancel()

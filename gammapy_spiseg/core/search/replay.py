@@ -2,15 +2,14 @@
 
 Each piece is searched window by window, seeing its own edits but not the other pieces'. The
 edits are then replayed in order, and kept only where the cost falls. The pieces depend on the
-data's length alone, so the threads cannot change the result.
+data alone, so neither the threads nor the turns that they take can change the result.
 """
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +20,14 @@ from .objective import TOLERANCE, keeps_lengths
 from .running_search import RunningSearch
 from .window.trials import search_window
 
-__all__ = ["Cursor", "Edit", "Trials", "n_pieces", "piece_edges", "search_pieces"]
+__all__ = ["Cursor", "Edit", "Step", "Trials", "n_pieces", "piece_edges", "search_pieces"]
 
 # Backward fronts are kept this many exposures apart: closer costs memory, wider costs sweeps.
 FRONT_SPACING = 64
 # Each piece holds a copy of the change points while it runs, and each edge two fronts.
 _MAX_PIECES = 32
+# The time of an edit's replay, as a share of that of its window's search. It sets only the order.
+_REPLAY_TIME = 0.1
 
 
 class Trials(NamedTuple):
@@ -108,6 +109,10 @@ class Cursor:
         self.afters = {p: fronts for p, fronts in self.afters.items() if p > edited}
 
 
+#: The search of one window, with the cursor of its piece.
+Step = Callable[[Cursor], Edit | None]
+
+
 def piece_edges(n_exposures: int, length: int, width: int, rng: np.random.Generator) -> np.ndarray:
     """An even number of pieces of about ``length``, shifted at random so that no edge stays.
 
@@ -127,58 +132,63 @@ def n_pieces(n_exposures: int, length: int) -> int:
 
 
 def search_pieces(
-    search: RunningSearch,
-    edges: np.ndarray,
-    cuts: np.ndarray,
-    search_piece: Callable[[int, Cursor], Iterator[Edit]],
+    search: RunningSearch, edges: np.ndarray, cuts: np.ndarray, pieces: Sequence[Sequence[Step]]
 ) -> float:
     """Improve ``search.changes`` by the edits of the pieces between ``edges``; return their cost.
 
     A piece's cursor has the backward fronts at its ``cuts``, among which all edges must be.
-    ``search_piece`` must yield each edit before it moves the cursor on.
     """
     # The first piece makes its own backward fronts, so that the two sweeps are of one length.
     first, later = cuts[cuts <= edges[1]], np.append(edges[0], cuts[cuts >= edges[1]])
-    before, after = search.map(
-        call, [partial(search.sweep, edges, True), partial(search.sweep, later, False)]
+    before, after = search.crew.run(
+        [partial(search.sweep, edges, True), partial(search.sweep, later, False)]
     )
     afters = dict(zip(later[1:], after, strict=True))
     judge, cost = Cursor(search, edges[0], before[0], afters), search.cost_from(before, after[0])
-    waiting: dict[int, list[Edit]] = {}
+    ends = np.cumsum([len(steps) for steps in pieces]).tolist()
+    search.meter.expect(ends[-1])
+    waiting: dict[int, Edit | None] = {}  # by the step's number among all
     n_replayed, judging = 0, threading.Lock()
 
     def replay_waiting() -> None:
         nonlocal cost, n_replayed
         while n_replayed in waiting:
-            for edit in waiting.pop(n_replayed):
-                search.interruption.check()
+            search.interruption.check()
+            if edit := waiting.pop(n_replayed):
                 cost = judge.replay(edit, cost)
             n_replayed += 1
 
-    def search_first() -> list[Edit]:
+    def search_first() -> Iterator[None]:
         # Its edits are judged as they come, which takes no sweep of its own.
         nonlocal cost
         own = search.sweep(first, False, after[0])
         judge.afters = afters | dict(zip(first[1:], own, strict=True))
-        for edit in search_piece(0, judge):
-            judge.changes[edit.toggles] ^= True
-            cost = judge.replay(edit, cost)
-        return []
+        for step in pieces[0]:
+            if edit := step(judge):
+                judge.changes[edit.toggles] ^= True
+                cost = judge.replay(edit, cost)
+            yield None
 
-    def search_later(i: int) -> list[Edit]:
+    def search_later(i: int) -> Iterator[Edit | None]:
         own = {p: fronts for p, fronts in afters.items() if edges[i] < p <= edges[i + 1]}
-        return list(search_piece(i, Cursor(search, edges[i], before[i], own)))
+        cursor = Cursor(search, edges[i], before[i], own)
+        for step in pieces[i]:
+            yield step(cursor)
 
-    def work(i: int) -> None:
-        waiting[i] = search_later(i) if i else search_first()
-        # One thread replays what it can while the others go on searching.
-        if judging.acquire(blocking=False):
-            try:
-                replay_waiting()
-            finally:
-                judging.release()
+    def task(i: int) -> Iterator[float]:
+        edits = search_later(i) if i else search_first()
+        for n in range(ends[i] - len(pieces[i]), ends[i]):
+            # All that must wait for this step: the piece's rest, and the later pieces' replays.
+            yield ends[i] - n + _REPLAY_TIME * (ends[-1] - ends[i])
+            waiting[n] = next(edits)
+            # One thread replays what it can while the others go on searching.
+            if judging.acquire(blocking=False):
+                try:
+                    replay_waiting()
+                finally:
+                    judging.release()
 
-    list(search.map(work, range(len(edges) - 1)))
+    search.crew.take_turns([task(i) for i in range(len(pieces))])
     replay_waiting()
     search.changes = judge.changes
     return cost

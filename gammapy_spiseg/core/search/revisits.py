@@ -8,6 +8,7 @@ visit. These windows take their candidates from the visits to one field, and ski
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -49,22 +50,19 @@ def run_revisits(
     def runs_of(i: int) -> list[np.ndarray]:
         return list(_runs(search, sensitivity, edges[i], edges[i + 1], shape.length, generators[i]))
 
-    runs = list(search.map(runs_of, range(len(generators))))
+    runs = search.crew.map(runs_of, range(len(generators)))
     if len(set(chain(*chain(*runs)))) < _LEAST_SHARE * len(sensitivity):
         return False
-    search.meter.expect(sum(map(len, runs)))
 
-    def search_piece(i: int, cursor: Cursor) -> Iterator[Edit]:
-        changes, rng = cursor.changes, generators[i]
-        for run in runs[i]:
-            lo, hi = run[0], run[-1] + 1
-            steps = _sample_steps(search, shape, sensitivity, changes, run, rng)
-            fronts = cursor.before_at(lo), cursor.after_at(hi)
-            window = open_scattered_window(search.bands, changes, *fronts, lo, hi, *steps)
-            if edit := cursor.search_window(window, lo, hi, trials, int(rng.integers(2**62))):
-                yield edit
+    def step(run: np.ndarray, rng: np.random.Generator, cursor: Cursor) -> Edit | None:
+        lo, hi = run[0], run[-1] + 1
+        steps = _sample_steps(search, shape, sensitivity, cursor.changes, run, rng)
+        fronts = cursor.before_at(lo), cursor.after_at(hi)
+        window = open_scattered_window(search.bands, cursor.changes, *fronts, lo, hi, *steps)
+        return cursor.search_window(window, lo, hi, trials, int(rng.integers(2**62)))
 
-    search_pieces(search, edges, edges, search_piece)
+    pieces = [[partial(step, run, generators[i]) for run in own] for i, own in enumerate(runs)]
+    search_pieces(search, edges, edges, pieces)
     return True
 
 

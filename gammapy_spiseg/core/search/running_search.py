@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from ..._cores import Crew
 from ..._interrupts import Interruption
 from ..linear.bands import Bands, Fronts, advance, join_fronts, open_fronts, sweep
 from ..linear.problem import Problem
@@ -28,7 +29,7 @@ class RunningSearch:
     changes: np.ndarray  # bool (exposure, component), as in `TimeBins`
     background: np.ndarray  # bool (component,)
     meter: Meter = field(default_factory=Meter)
-    map: Callable[..., Iterable[Any]] = map  # or that of a pool of threads
+    crew: Crew = field(default_factory=partial(Crew, 1))
     interruption: Interruption = field(default_factory=Interruption)
     room: Room = field(default_factory=Room)
 
@@ -57,6 +58,16 @@ class RunningSearch:
 
     def cost(self, changes: np.ndarray | None = None) -> float:
         """The objective's value for ``changes``, by default the present ones."""
-        bands, changes = self.bands, self.changes if changes is None else changes
-        before = advance(bands, changes, open_fronts(bands, True), 0, len(changes), True)
-        return self.cost_between(before, open_fronts(bands, False))
+        return self.costs([self.changes if changes is None else changes])[0]
+
+    def costs(self, options: Sequence[np.ndarray]) -> list[float]:
+        """The `cost` of each set of change points, by two sweeps that meet in the middle."""
+        bands, n_exposures = self.bands, len(self.changes)
+        middle = int(np.searchsorted(bands.pointer, bands.pointer[-1] // 2))
+        halves = [
+            partial(advance, bands, changes, open_fronts(bands, forward), lo, hi, forward)
+            for changes in options
+            for lo, hi, forward in ((0, middle, True), (middle, n_exposures, False))
+        ]
+        fronts = self.crew.run(halves)
+        return list(map(self.cost_between, fronts[::2], fronts[1::2]))

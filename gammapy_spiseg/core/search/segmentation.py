@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._cores import usable_cores
+from ..._cores import Crew
 from ..linear.bands import Bands, stack_bands
 from ..linear.design import Design, Matrix
 from ..linear.problem import Problem, component_flags
@@ -177,21 +176,19 @@ def find_bins(
     rule = FalseAlarmRule(given, options.false_alarm)
     search.objective = objective._replace(penalty=rule.penalties(search))
 
-    with ThreadPoolExecutor(int(options.n_jobs or usable_cores()), "spiseg") as pool:
-        search.map = partial(search.meter.map, pool)
-        # Ctrl-C is caught inside the pool, so that the threads see it before it waits for them.
-        with search.interruption:
-            if progress is not None:
-                search.meter.report(0.0, search.cost())
-            if options.method == "greedy" and objective.free.any():
-                search_greedily(search, options.memory)
-            elif objective.free.any():
-                reprice = rule.reprice if np.isnan(given).any() else None
-                search_jointly(search, options.effort, reprice)
-        if search.interruption:
-            log.warning("The search was interrupted: these are the best bins so far.")
-            # No more reports: it may be the callback that raised, and it would do so again.
-            search.map = map
+    # Ctrl-C is caught inside the crew, so that the threads see it before it waits for them.
+    with Crew(options.n_jobs, search.meter.pulse) as search.crew, search.interruption:
+        if progress is not None:
+            search.meter.report(0.0, search.cost())
+        if options.method == "greedy" and objective.free.any():
+            search_greedily(search, options.memory)
+        elif objective.free.any():
+            reprice = rule.reprice if np.isnan(given).any() else None
+            search_jointly(search, options.effort, reprice)
+    if search.interruption:
+        log.warning("The search was interrupted: these are the best bins so far.")
+    # It may be the callback that stopped the search, and it would raise again.
+    with Crew(options.n_jobs, None if search.interruption else search.meter.pulse) as search.crew:
         return _result(search)
 
 
@@ -232,7 +229,7 @@ def _constrain(
 def _result(search: RunningSearch) -> Segmentation:
     objective, starts = search.objective, search.changes.copy()
     starts[0] = True
-    solutions = list(search.map(partial(solve, starts=starts), search.problems))
+    solutions = search.crew.map(partial(solve, starts=starts), search.problems)
     chi2 = sum(solution.chi2 for solution in solutions)
     if objective.log_det:
         cost = search.cost()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -11,10 +11,13 @@ from ..linear.window import open_window
 from .replay import Cursor, Edit, Trials, n_pieces, search_pieces
 from .running_search import RunningSearch
 
-__all__ = ["run_pass"]
+__all__ = ["pieces_in_pass", "run_pass"]
 
 # Exposures for one thread. Shorter pieces share out better, but more of their edits clash.
 _PIECE_LENGTH = 600
+# Of two pieces, one thread waits for the other's; three can take turns until all end together.
+# A third is made if that leaves them this long.
+_LEAST_LENGTH = 300
 
 
 def run_pass(search: RunningSearch, width: int, trials: Trials, rng: np.random.Generator) -> float:
@@ -23,18 +26,21 @@ def run_pass(search: RunningSearch, width: int, trials: Trials, rng: np.random.G
     # A window's time grows with its entries, and with the components that those are of.
     in_view = np.diff(search.bands.rank[cuts], axis=0) > 0
     work = np.append(0, np.cumsum(np.diff(cuts) * in_view.sum(axis=1)))
-    shares = np.linspace(0, work[-1], n_pieces(cuts[-1], _PIECE_LENGTH) + 1)[1:-1]
+    shares = np.linspace(0, work[-1], pieces_in_pass(cuts[-1]) + 1)[1:-1]
     ends = np.unique([0, *np.abs(work - shares[:, None]).argmin(axis=1), len(cuts) - 1])
-    search.meter.expect(len(cuts) - 1)
 
-    def search_piece(i: int, cursor: Cursor) -> Iterator[Edit]:
-        for lo, hi in pairwise(cuts[ends[i] : ends[i + 1] + 1]):
-            fronts = cursor.before_at(lo), cursor.after_at(hi)
-            window = open_window(search.bands, *fronts, lo, hi, search.room)
-            if edit := cursor.search_window(window, lo, hi, trials, seed + 2 * int(lo)):
-                yield edit
+    def step(lo: int, hi: int, cursor: Cursor) -> Edit | None:
+        fronts = cursor.before_at(lo), cursor.after_at(hi)
+        window = open_window(search.bands, *fronts, lo, hi, search.room)
+        return cursor.search_window(window, lo, hi, trials, seed + 2 * int(lo))
 
-    return search_pieces(search, cuts[ends], cuts, search_piece)
+    steps = [partial(step, lo, hi) for lo, hi in pairwise(cuts)]
+    return search_pieces(search, cuts[ends], cuts, [steps[a:b] for a, b in pairwise(ends)])
+
+
+def pieces_in_pass(n_exposures: int) -> int:
+    """How many threads a pass can use."""
+    return max(n_pieces(n_exposures, _PIECE_LENGTH), min(n_exposures // _LEAST_LENGTH, 3))
 
 
 def _cuts(n_exposures: int, width: int, rng: np.random.Generator) -> np.ndarray:

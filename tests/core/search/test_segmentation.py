@@ -251,6 +251,7 @@ def test_progress_moves_inside_a_pass_and_changes_no_result(monkeypatch):
     plain = run(case, progress=progress)
     by_pass = {fraction for fraction, _ in calls}
     monkeypatch.setattr("gammapy_spiseg.core.search.meter._PULSE_SECONDS", 0.0)
+    monkeypatch.setattr("gammapy_spiseg._cores._PULSE_SECONDS", 0.0)
     calls.clear()
     assert np.array_equal(run(case, progress=progress, n_jobs=1).starts, plain.starts)
     fractions, threads = zip(*calls, strict=True)
