@@ -66,6 +66,7 @@ def defaults(names, seed):
 # Other values for the constants of the joint search.
 CHOICES = {
     "no raised penalty": {"_FACTORS": ()},
+    "fewer raised penalties": {"_FACTORS": (1024, 64, 8, 2)},
     "background at full price": {"_FREE_BACKGROUND": 1.0},
     "no rebuilds": {"_TRIALS": 0.0},
     "4 rebuilds": {"_TRIALS": 4.0},

@@ -7,6 +7,7 @@ two run in turn on two threads, each run in a new process, and the best of N tim
 field but the Crab is simulated. Run it on an idle Linux machine. search.py has the BIC costs.
 
 segment   `segment` with default settings, and the error of its curves
+errors    that error on ten seeds: on one, it hangs on sources that the data cannot tell apart
 crab      spiseg run on the real Crab of revolutions 43 to 45
 bulge     spiseg run on 1,200 exposures of the bulge, with the ISDC catalogue
 demo      spiseg demo, once it is compiled
@@ -33,6 +34,7 @@ from pathlib import Path
 import fields
 import numpy as np
 from astropy.table import Table
+from scipy.stats import gmean, sem
 from speed_probe import STAGES
 
 HERE = Path(__file__).resolve().parents[1]
@@ -80,7 +82,8 @@ class Bench:
         return usage | json.loads(text.splitlines()[-1])
 
     def core(self, checkout, name, n_jobs=2, **options):
-        return self.probe(checkout, "core", name=name, seed=self.seed, n_jobs=n_jobs, **options)
+        options = {"name": name, "seed": self.seed, "n_jobs": n_jobs} | options
+        return self.probe(checkout, "core", **options)
 
     def spiseg(self, checkout, arguments, cold=False):
         if not cold and checkout not in self.compiled:
@@ -131,6 +134,19 @@ def segment(bench):
         runs = (lambda c=c, name=name: bench.core(c, name) for c in (HERE, bench.release))
         new, old = bench.best(*runs)
         show_ratio(f"segment {name}", new, old, f"error ratio {new['error'] / old['error']:.3f}")
+
+
+def errors(bench):
+    for name in bench.fields or LARGE:
+        found = [
+            [bench.core(c, name, seed=bench.seed + i)["error"] for c in (HERE, bench.release)]
+            for i in range(10)
+        ]
+        ratios = np.divide(*np.transpose(found))
+        print(
+            f"{'errors ' + name:18} ratio {gmean(ratios):.3f} +- {sem(np.log(ratios)):.3f}, "
+            f"from {ratios.min():.2f} to {ratios.max():.2f}"
+        )
 
 
 def whole_command(bench, label, arguments, cold=False):
@@ -230,7 +246,7 @@ def waits(bench):
             )
 
 
-ROWS = [segment, crab, bulge, demo, cold, archive, threads, cores]
+ROWS = [segment, errors, crab, bulge, demo, cold, archive, threads, cores]
 ROWS += [exposures, bands, catalog, waits]
 
 if __name__ == "__main__":

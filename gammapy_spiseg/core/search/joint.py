@@ -28,7 +28,8 @@ __all__ = ["search_jointly"]
 _FREE_BACKGROUND = 0.1
 # The stages of the raised penalty, as its multiples. One is used if the strongest step is worth
 # four times as much. A penalty below the least price is raised by multiples of that instead.
-_FACTORS = (1024, 64, 8, 2)
+# Wider gaps between the low stages leave more steps with the wrong source.
+_FACTORS = (1024, 64, 16, 4, 2)
 _LEAST_PRICE = 8.0
 # Exposures in a window. Narrow ones try more for the time, and wide ones mend longer bins; the
 # passes take them in turn. Those that only descend, with no trials, have their own.
@@ -37,7 +38,7 @@ _WIDTHS, _DESCENT_WIDTH = (64, 48, 80, 56), 64
 _REVISITS = (Revisit(90, 40, 32), Revisit(60, 48, 32), Revisit(200, 40, 32))
 # At effort 1: the passes beyond the two of effort 0, the rebuilds for each change point, and the
 # other candidates that a window's rebuilds choose among.
-_EXTRA_PASSES, _TRIALS, _N_LISTED = 4, 12.0, 320
+_EXTRA_PASSES, _TRIALS, _N_LISTED = 4, 8.0, 400
 # A pass's time goes as the sum over exposures of the components in view, squared. Fields with a
 # smaller sum than this get more of all three, and larger ones fewer passes, within these factors.
 _USUAL_WORK, _PASS_FACTORS = 4.5e6, (0.75, 2.0)
