@@ -166,4 +166,6 @@ if __name__ == "__main__":
     if args.check:
         checks[args.check]()
     else:
+        if args.keep:
+            args.keep.mkdir(parents=True, exist_ok=True)
         table(args.fields, args.skies, args.seeds, args.keep)

@@ -13,7 +13,8 @@ bulge     spiseg run on 1,200 exposures of the bulge, with the ISDC catalogue
 demo      spiseg demo, once it is compiled
 cold      the first spiseg demo, with nothing compiled
 archive   `segment` and `infer` on 39,000 exposures, once
-threads   the gain of the second thread, the serial share, and from it the gain on 16 cores
+threads   the gain of the second thread, the serial share, and from it the gain on 16 cores;
+          the gain is below the cores kept busy where two cores slow each other
 cores     the most that a second thread could gain: two searches at once against one alone
 exposures, bands, catalog
           spiseg run on a bulge of 120 exposures, and with ten times the exposures, bands or rows
@@ -187,15 +188,16 @@ def threads(bench):
     from gammapy_spiseg.core.search.window_passes import pieces_in_pass
 
     for name in bench.fields or LARGE:
-        runs = [bench.core(HERE, name, n, posterior=True) for n in (1, 2) * bench.repeat]
-        seconds = [(run["search"], run["seconds"] - run["search"]) for run in runs]
-        # Each stage has its own best run, on one thread and on two.
-        search, posterior = np.reshape(seconds, (-1, 2, 2)).min(axis=0).T
+        found = bench.probe(HERE, "threads", name=name, seed=bench.seed, repeat=bench.repeat)
         pieces = min(pieces_in_pass(fields.FIELDS[name][0]), 16)
-        for label, (one, two), cores in (("segment", search, pieces), ("infer", posterior, 4)):
+        for stage, cores in (("segment", pieces), ("infer", 4)):
+            seconds, cpu = np.transpose(found[stage])  # each (thread, run)
+            one, two = seconds.min(axis=1)
             serial = np.clip(2 * two / one - 1, 0, 1)
             print(
-                f"{label + ' ' + name:18} {one:6.1f} s / {two:6.1f} s = {one / two:.2f}   "
+                f"{stage + ' ' + name:18} {one:6.1f} s / {two:6.1f} s = {one / two:.2f}   "
+                f"median {np.median(seconds[0] / seconds[1]):.2f}, "
+                f"cores busy {np.median(cpu[1] / seconds[1]):.2f}, "
                 f"serial share {serial:.2f}, on 16 cores {1 / (serial + (1 - serial) / cores):.1f}"
             )
 

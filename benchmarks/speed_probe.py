@@ -153,6 +153,31 @@ def core(name, seed, n_jobs, posterior=False):
     return record
 
 
+def threads(name, seed, repeat):
+    """Seconds and CPU seconds of `segment` and `infer`, on one thread and on two in turn."""
+    import fields
+
+    from gammapy_spiseg import core
+
+    def timed(function, *data, **options):
+        runs = []
+        for n_jobs in (1, 2):
+            cpu, start = time.process_time(), time.perf_counter()
+            function(*data, background=[-1], n_jobs=n_jobs, progress=lambda *_: None, **options)
+            runs.append([time.perf_counter() - start, time.process_time() - cpu])
+        return runs
+
+    field = fields.make_field(name, seed)
+    data = field.counts, field.design, field.sigma
+    starts = core.segment(*data, background=[-1]).starts  # these two load the compiled code
+    core.infer(*data, field.mjd, starts=starts, background=[-1], effort=0.01)
+    record = {"segment": [], "infer": []}
+    for _ in range(repeat):
+        record["segment"].append(timed(core.segment, *data))
+        record["infer"].append(timed(core.infer, *data, field.mjd, starts=starts))
+    return record
+
+
 def bulge(folder, n_exposures, edges, seed):
     """Write simulated dithers of the bulge, with the ISDC catalogue's sources varying at random."""
     sys.path.insert(1, os.path.join(sys.path[0], "..", "tests"))
@@ -185,5 +210,5 @@ def bulge(folder, n_exposures, edges, seed):
 
 
 if __name__ == "__main__":
-    job = {"command": command, "core": core, "bulge": bulge}[sys.argv[1]]
+    job = {"command": command, "core": core, "threads": threads, "bulge": bulge}[sys.argv[1]]
     print(json.dumps(job(**json.loads(sys.argv[2]))))

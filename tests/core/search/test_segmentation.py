@@ -1,6 +1,7 @@
 import os
 import signal
 import threading
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from gammapy_spiseg._cores import Crew
 from gammapy_spiseg.core import Problem, edit_chi2, segment, solve
 from gammapy_spiseg.core.linear.bands import advance
 from gammapy_spiseg.core.options import SearchOptions
@@ -145,6 +147,24 @@ def test_bins_do_not_depend_on_threads_unit_or_sparsity(options):
     assert_array_equal(run(case, n_jobs=3, **options).starts, expected)
     case.design = sparse.csr_array(case.design.reshape(-1, 5) * 2.0 ** np.array([20, -20, 0, 8, 4]))
     assert_array_equal(run(case, **options).starts, expected)
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(0, 10**6), n_exposures=st.sampled_from([950, 1300]))
+def test_bins_do_not_depend_on_the_turns_that_pieces_take(seed, n_exposures):
+    case, rng = random_problem(seed, n_exposures, 8, 5, steps=0.02), np.random.default_rng(seed)
+
+    def in_any_order(crew, tasks):
+        tasks = list(tasks)
+        while tasks:
+            if next(tasks[i := rng.integers(len(tasks))], None) is None:
+                del tasks[i]
+
+    expected = run(case, effort=0.1, n_jobs=3)
+    with mock.patch.object(Crew, "take_turns", in_any_order):
+        found = run(case, effort=0.1)
+    assert_array_equal(found.starts, expected.starts)
+    assert expected.n_bins.sum() > 20
 
 
 @pytest.mark.parametrize("method", METHODS)
