@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit.kernels import (
-    add_product,
     add_scaled,
     aligned_empty,
     aligned_zeros,
@@ -24,9 +23,10 @@ from .._jit.kernels import (
     copy_into,
     padded,
 )
+from .._jit.tile import add_tile
 from .._jit.vector import LANES, load, store
 from .front import cholesky
-from .window import Window, normal_rows
+from .window import Window, normal_row, normal_rows
 
 __all__ = ["MAX_DEPTH", "EditTable", "commit", "is_full", "open_table", "revert", "toggle"]
 
@@ -109,7 +109,10 @@ def _sweep_all(window: Window, table: EditTable, band: int, steps: np.ndarray) -
         link[i] = window.link[band, window.slot[steps[i]]]
     cholesky(upper, link)
     solved = aligned_zeros(size, upper.shape[1])
-    add_product(solved, upper[:m, size:], upper)
+    inverse = upper[:, size:]
+    for column in range(0, upper.shape[1], LANES):
+        for top in range(0, m, LANES):
+            add_tile(solved, solved, inverse, upper, top, m, top, column, 1.0)  # L is triangular
     for i in range(m):
         whitened, fitted, row = upper[i, 2 * size :], solved[i, 2 * size :], table.rows[i, band]
         for c in range(len(score)):
@@ -225,7 +228,7 @@ def _base_row(window: Window, table: EditTable, c: int) -> int:
         if len(window.normal):
             copy_into(table.rows[new, band : band + 1], window.normal[band, c : c + 1])
         else:
-            normal_rows(window, band, owner[new : new + 1], table.rows[new, band : band + 1], 0)
+            normal_row(window, band, c, row)
         for i in range(n_chosen):
             table.products[i] = row[owner[i]]
         _subtract_rows(row, table.products[:n_chosen], table.rows, band)

@@ -16,18 +16,20 @@ import numpy as np
 from .._jit.kernels import (
     add_gram,
     add_product,
+    add_scaled,
     aligned_empty,
     aligned_zeros,
     compiled,
     compiled_inner,
+    dot,
     padded,
 )
 from .._jit.tile import add_tile
-from .._jit.vector import LANES, load, spread, store
+from .._jit.vector import LANES, load, spread, store, zeros
 from .bands import Bands, Fronts, added_link, band_arrays
 from .front import cholesky, element, lay_rows
 
-__all__ = ["NO_STRETCH", "Room", "Stretch", "Window", "normal_rows", "open_window"]
+__all__ = ["NO_STRETCH", "Room", "Stretch", "Window", "normal_row", "normal_rows", "open_window"]
 
 
 class Stretch(NamedTuple):
@@ -272,3 +274,35 @@ def normal_rows(window: Window, band: int, steps: np.ndarray, out: np.ndarray, l
         for i in range(len(steps)):
             for s in range(n):
                 out[i, np.uint64(left + s * width + t)] = total[i, s]
+
+
+@compiled
+def normal_row(window: Window, band: int, step: int, out: np.ndarray) -> None:
+    """`normal_rows` for one step, which would leave seven of its eight lanes idle."""
+    stretch, n, own = window.stretch, len(window.components), window.slot[step]
+    design, later = stretch.design[band], stretch.later[band]
+    beyond, whitener = stretch.beyond[band], stretch.whitener[band]
+    width, size = len(later) - 1, len(whitener)
+    n_detectors, begin = len(design) // padded(width), step - own * width
+
+    room = aligned_zeros(3, size)
+    whitened, fluxes, total = room[0], room[1], room[2]
+    for k in range(n):
+        add_scaled(whitened, -element(later[begin], own, k) - beyond[k, own], whitener[k])
+    add_scaled(total, 1.0, beyond[size + own])
+    for k in range(n):
+        fluxes[k] = dot(whitener[k], whitened)
+        add_scaled(total, fluxes[k], beyond[k])
+
+    counts = np.empty(n_detectors)
+    for t in range(width - 1, -1, -1):
+        rows = design[t * n_detectors :]
+        for d in range(n_detectors):
+            counts[d] = dot(rows[d], fluxes) + (t >= begin) * rows[d, own]
+        for s in range(0, size, LANES):
+            added = zeros()
+            for d in range(n_detectors):
+                added += spread(counts, d) * load(rows, d * size + s)
+            store(total, s, load(total, s) + added)
+        for s in range(n):
+            out[np.uint64(s * width + t)] = total[s]
