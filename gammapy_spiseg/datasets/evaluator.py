@@ -24,11 +24,11 @@ __all__ = ["Column", "Evaluator"]
 log = logging.getLogger(__name__)
 
 FLUX_UNIT = u.Unit("cm-2 s-1")
-# Shadows kept for one observation. With the built-in response a source takes 19 x 4 x 8 bytes in
-# each exposure that sees it, so this holds 130 sources in 5000 exposures each.
+# Shadows kept for one observation. With the built-in response a source takes 19 x 8 x 8 bytes in
+# each exposure that sees it, so this holds 130 sources in 2500 exposures each.
 _CACHE_BYTES = 400e6
 _ENTRY_BYTES = 2000  # counted for each entry's key and headers, so that empty ones are bounded too
-# The built-in response has 4 terms and the official one over 150: any limit between them will do.
+# The built-in response has 8 terms, and the official one over 150.
 _FEW_TERMS = 8
 _NO_FLUX = 1e-200  # counts divided by a smaller flux could overflow
 _STEEPEST = 20.0  # only to catch a slip: no source has such an index
