@@ -36,8 +36,8 @@ def fronts_around(search, lo, hi):
     return before[1], after[1]
 
 
-def assert_edits_equal_refits(window, search, cases):
-    table = open_table(window, search.changes)
+def assert_edits_equal_refits(window, search, cases, table=None):
+    table = table or open_table(window, search.changes)
     first = search.changes.copy()
     first[0] = True
     steps = [(c, p, window.components[window.slot[c]]) for c, p in enumerate(window.exposure)]
@@ -102,6 +102,19 @@ def test_narrowed_window_equals_refits_after_toggles(seed, lo, hi):
         window = narrow_window(window, kept)
         assert_allclose(open_table(window, search.changes).score, table.score[:, kept], 1e-5, 1e-5)
     assert_edits_equal_refits(window, search, cases)
+
+
+@pytest.mark.parametrize("n_components", [7, 8, 17])
+def test_window_wider_than_a_vector_equals_refits_after_toggles(n_components):
+    case = random_problem(n_components, 14, n_detectors=19, n_components=n_components)
+    search, rng = search_of(case), np.random.default_rng(n_components)
+    window = open_window(search.bands, *fronts_around(search, 2, 11), 2, 11)
+    table = open_table(window, search.changes)
+    places = window.exposure, window.components[window.slot]
+    for c in rng.permutation(np.flatnonzero(search.objective.free[places]))[:6]:
+        toggle(window, table, c)
+    search.changes[places] = table.chosen
+    assert_edits_equal_refits(window, search, [case], table)
 
 
 def test_a_change_point_moves_to_the_next_visit():
