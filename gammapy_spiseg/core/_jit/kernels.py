@@ -25,6 +25,7 @@ __all__ = [
     "dot",
     "falling_exp",
     "padded",
+    "staggered",
 ]
 
 _OPTIONS = {
@@ -46,6 +47,12 @@ compiled_inline = cached_njit(**_OPTIONS, _nrt=False, forceinline=True)
 def padded(n: int) -> int:
     """``n`` rounded up to whole vectors."""
     return (n + LANES - 1) // LANES * LANES
+
+
+@compiled_inner
+def staggered(n: int) -> int:
+    """``n`` rounded up to an odd number of vectors, so that a column spreads over the cache."""
+    return padded(n) | LANES
 
 
 @compiled

@@ -19,7 +19,7 @@ from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-__all__ = ["LANES", "load", "spread", "store", "zeros"]
+__all__ = ["LANES", "load", "spread", "store", "summed", "zeros"]
 
 LANES = 8
 LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -87,6 +87,17 @@ def _zeros(_: object) -> Overload:
     return _vector(), lambda *_: LLVM_VECTOR(None)
 
 
+def _summed(_: object, vector: Type) -> Overload:
+    def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
+        total, lane = args[0], ir.IntType(32)
+        for half in (4, 2, 1):
+            partners = ir.VectorType(lane, LANES)([k ^ half for k in range(LANES)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, partners))
+        return builder.extract_element(total, lane(0))
+
+    return types.float64(_vector), generate
+
+
 #: ``load(array, offset)``: the vector at a flat offset of a C-contiguous array, unchecked.
 load: Any = intrinsic(_load)
 #: ``store(array, offset, vector)``: its inverse.
@@ -95,6 +106,8 @@ store: Any = intrinsic(_store)
 spread: Any = intrinsic(_spread)
 #: ``zeros()``: zero in every lane.
 zeros: Any = intrinsic(_zeros)
+#: ``summed(vector)``: the sum of its lanes.
+summed: Any = intrinsic(_summed)
 
 
 def _define(function: Callable[..., object], instruction: str) -> None:

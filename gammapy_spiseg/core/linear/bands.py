@@ -7,21 +7,36 @@ matter, and only keeps the arithmetic safe where sources cannot be told apart.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from .._jit.kernels import aligned_empty, compiled, compiled_inner, copy_into
-from .front import Arrays, add_exposures, cholesky, empty_front, end_bin
+from .block_products import BLOCK, BlockProducts, add_block, empty_blocks, fill_blocks
+from .front import Arrays, add_exposures, add_to_row, cholesky, empty_front, end_bin, own_products
 from .problem import Problem
 
-__all__ = ["Bands", "Fronts", "advance", "join_fronts", "open_fronts", "stack_bands", "sweep"]
+__all__ = [
+    "Bands",
+    "Fronts",
+    "add_data",
+    "advance",
+    "join_fronts",
+    "open_fronts",
+    "stack_bands",
+    "sweep",
+]
 
 # The default link, as a fraction of the information in a component's best exposure. A step of
 # n sigma (of that exposure) adds 1e-9 n**2 to chi2, and the pivots keep 7 of their 16 digits.
 WEAKEST_LINK = 1e-9
+# The shares of the blocks that threads take in turn.
+_N_SHARES = 8
+
+#: The built-in ``map``, or that of a pool of threads.
+Map = Callable[..., Iterable]
 
 
 class Bands(NamedTuple):
@@ -35,6 +50,7 @@ class Bands(NamedTuple):
     best: np.ndarray  # (band, component): the information in the component's best exposure
     link: np.ndarray  # (band, component)
     step_precision: np.ndarray  # (band, exposure, the last few components): see `added_link`
+    blocks: BlockProducts
 
     @property
     def seen(self) -> np.ndarray:
@@ -55,7 +71,7 @@ class Fronts(NamedTuple):
     log_det: np.ndarray  # (1,): their sum of ln(pivot / link)
 
 
-def stack_bands(problems: Sequence[Problem]) -> Bands:
+def stack_bands(problems: Sequence[Problem], map: Map = map) -> Bands:
     """Put bands on the same entries, with the default prior."""
     designs = [problem.design for problem in problems]
     if len({design.shape for design in designs}) != 1:
@@ -79,7 +95,14 @@ def stack_bands(problems: Sequence[Problem]) -> Bands:
     held = np.zeros((len(problems), len(seen), n_held))
     for own, problem in zip(held, problems, strict=True):
         own[:, n_held - problem.step_precision.shape[1] :] = problem.step_precision
-    return Bands(pointer, component, values, data, rank, best, WEAKEST_LINK * best, held)
+    blocks = empty_blocks(rank, len(problems))
+
+    def fill(share: tuple[int, int]) -> None:
+        for band in range(len(problems)):
+            fill_blocks(blocks, band, (pointer, component, values[band], data[band]), *share)
+
+    list(map(fill, pairwise(np.linspace(0, len(seen) // BLOCK, _N_SHARES + 1, dtype=int))))
+    return Bands(pointer, component, values, data, rank, best, WEAKEST_LINK * best, held, blocks)
 
 
 @compiled_inner
@@ -93,6 +116,19 @@ def added_link(bands: Bands, band: int, p: int, j: int) -> float:
 def band_arrays(bands: Bands, band: int) -> Arrays:
     """One band's data."""
     return bands.pointer, bands.component, bands.values[band], bands.data[band]
+
+
+@compiled
+def add_data(front: np.ndarray, bands: Bands, band: int, lo: int, hi: int) -> None:
+    """`add_exposures` for one band, from its blocks where they lie inside ``lo:hi``."""
+    arrays, n_components = band_arrays(bands, band), bands.link.shape[1]
+    while lo < hi:
+        stop = min((lo // BLOCK + 1) * BLOCK, hi)
+        if stop - lo == BLOCK:
+            add_block(front, bands.blocks, band, lo // BLOCK)
+        else:
+            add_exposures(front, arrays, n_components, lo, stop)
+        lo = stop
 
 
 def open_fronts(bands: Bands, forward: bool) -> Fronts:
@@ -113,23 +149,30 @@ def advance(
     """
     (n_bands, n_components), size = bands.link.shape, fronts.matrix.shape[1]
     matrix, row = aligned_empty(n_bands * size * size), aligned_empty(size)
+    own, first_block, last_block = np.empty(n_components + 1), lo // BLOCK, (hi - 1) // BLOCK
     moved = Fronts(matrix.reshape(n_bands, size, size), fronts.n_bins.copy(), fronts.log_det.copy())
     for band in range(n_bands):
         front, arrays = moved.matrix[band], band_arrays(bands, band)
         copy_into(front, fronts.matrix[band])
-        done = lo if forward else hi
-        for step in range(hi - lo):
-            p = lo + step if forward else hi - 1 - step
-            for j in range(n_components):
-                if not changes[p, j]:
-                    continue
-                add_exposures(front, arrays, n_components, min(done, p), max(done, p))
-                done, link = p, bands.link[band, j] + added_link(bands, band, p, j)
-                pivot = max(front[j, j], 0.0) + link
-                end_bin(front, j, pivot, link, row)
-                moved.n_bins[j] += band == 0
-                moved.log_det[0] += np.log(pivot / link)
-        add_exposures(front, arrays, n_components, done if forward else lo, hi if forward else done)
+        for i in range(last_block + 1 - first_block):
+            b = first_block + i if forward else last_block - i
+            start, stop = max(b * BLOCK, lo), min((b + 1) * BLOCK, hi)
+            for step in range(stop - start):
+                p = start + step if forward else stop - 1 - step
+                for j in range(n_components):
+                    if not changes[p, j]:
+                        continue
+                    # The block's data come in whole, below. Ending a bin reads only that bin's row,
+                    # so only this is lent the part of them that has been passed.
+                    own_products(arrays, j, start if forward else p, p if forward else stop, own)
+                    add_to_row(front, j, 1.0, own)
+                    link = bands.link[band, j] + added_link(bands, band, p, j)
+                    pivot = max(front[j, j], 0.0) + link
+                    end_bin(front, j, pivot, link, row)
+                    add_to_row(front, j, -1.0, own)
+                    moved.n_bins[j] += band == 0
+                    moved.log_det[0] += np.log(pivot / link)
+            add_data(front, bands, band, start, stop)
     return moved
 
 

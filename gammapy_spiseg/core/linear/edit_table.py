@@ -22,11 +22,13 @@ from .._jit.kernels import (
     compiled_inner,
     copy_into,
     padded,
+    staggered,
 )
 from .._jit.tile import add_tile
 from .._jit.vector import LANES, load, store
 from .front import cholesky
-from .window import Window, normal_row, normal_rows
+from .window import Window
+from .window_rows import normal_row, normal_rows
 
 __all__ = ["MAX_DEPTH", "EditTable", "commit", "is_full", "open_table", "revert", "toggle"]
 
@@ -95,7 +97,7 @@ def _sweep_all(window: Window, table: EditTable, band: int, steps: np.ndarray) -
     """Toggle the first ``steps`` of a table all at once, by their Cholesky factor L."""
     m, size, score, norm = len(steps), padded(len(steps) + 1), table.score[band], table.norm[band]
     # Their normal matrix and scores; a unit matrix; and their rows. All become L**-1 times that.
-    upper, link = aligned_zeros(size, 2 * size + padded(len(score))), np.empty(m)
+    upper, link = aligned_zeros(size, 2 * size + staggered(len(score))), np.empty(m)
     if not len(window.normal):
         normal_rows(window, band, steps, upper, 2 * size)
     for i in range(m):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 
 from ..time_bins import TimeBins
-from .bands import Bands, Fronts, advance, open_fronts, stack_bands, sweep
+from .bands import Bands, Fronts, Map, advance, open_fronts, stack_bands, sweep
 from .edit_table import EditTable, open_table
 from .solver import Solution
 from .window import Room, Window, open_window
@@ -22,8 +22,6 @@ _WIDTH = 40
 _N_SHARES = 16
 
 Result = TypeVar("Result")
-#: The built-in ``map``, or that of a pool of threads.
-Map = Callable[..., Iterable]
 
 
 def edit_chi2(solution: Solution) -> np.ndarray:

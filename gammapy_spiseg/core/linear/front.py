@@ -9,11 +9,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit.kernels import add_gram, aligned_zeros, compiled, compiled_inner, padded
+from .._jit.kernels import add_gram, aligned_zeros, compiled, compiled_inner, dot, padded
 from .._jit.tile import add_tile
 from .._jit.vector import LANES, load, store
 
-__all__ = ["add_exposures", "cholesky", "element", "empty_front", "end_bin", "lay_rows"]
+__all__ = [
+    "add_exposures",
+    "add_to_row",
+    "cholesky",
+    "element",
+    "empty_front",
+    "end_bin",
+    "lay_rows",
+    "own_products",
+]
 
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -33,6 +42,28 @@ def empty_front(n_components: int) -> np.ndarray:
 def element(matrix: np.ndarray, i: int, k: int) -> float:
     """An element of a symmetric matrix, from its upper triangle."""
     return matrix[np.uint64(min(i, k)), np.uint64(max(i, k))]
+
+
+@compiled_inner
+def add_to_row(upper: np.ndarray, j: int, sign: float, row: np.ndarray) -> None:
+    """Add ``sign * row`` to row and column ``j`` of a symmetric matrix, in its upper triangle."""
+    for k in range(len(row)):
+        upper[np.uint64(min(j, k)), np.uint64(max(j, k))] += sign * row[k]
+
+
+@compiled_inner
+def own_products(arrays: Arrays, j: int, lo: int, hi: int, out: np.ndarray) -> None:
+    """What exposures ``lo:hi`` add to row ``j`` of a front; ``out`` has the shape (K + 1,)."""
+    pointer, component, values, data = arrays
+    for k in range(len(out)):
+        out[k] = 0.0
+    for p in range(lo, hi):
+        first, stop = np.uint64(pointer[p]), np.uint64(pointer[p + 1])
+        for own in range(first, stop):
+            if component[own] == j:
+                for i in range(first, stop):
+                    out[np.uint64(component[i])] += dot(values[own], values[i])
+                out[-1] += dot(values[own], data[p])
 
 
 @compiled_inner

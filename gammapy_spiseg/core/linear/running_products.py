@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit.kernels import compiled, compiled_inner
-from .factor import Factor, gram_row, in_order
-from .front import Arrays, add_exposures, empty_front, end_bin
+from .factor import Factor, in_order
+from .front import Arrays, add_exposures, add_to_row, empty_front, end_bin, own_products
 from .problem import Problem
 
 __all__ = ["RunningProducts", "factorise_again", "running_products"]
@@ -53,36 +53,29 @@ def factorise_again(
 ) -> Factor:
     """As `~.factor.factorise`, for data whose product with each bin is its ``score``."""
     n = products.sums.shape[1]
-    taken, order, own = empty_front(n), in_order(stop), np.empty(n)
+    taken, order, own = empty_front(n), in_order(stop), np.empty(n + 1)
     rows, pivots = np.empty((len(order), len(taken))), np.empty(len(order))
     for b in order:
         j = component[b]
         _row_before(products, j, stop[b], own)
-        _add_row(taken, j, 1.0, own)
+        add_to_row(taken, j, 1.0, own)
         taken[j, n] += score[b]
         taken[j, j] = max(taken[j, j], 0.0) + ridge[b]
         pivots[b] = taken[j, j] + link[b]
         end_bin(taken, j, pivots[b], link[b], rows[b])
         rows[b, j] = -link[b] / pivots[b]
-        _add_row(taken, j, -1.0, own)
+        add_to_row(taken, j, -1.0, own)
     return Factor(rows, pivots, order, component)
 
 
 @compiled_inner
-def _add_row(upper: np.ndarray, j: int, sign: float, row: np.ndarray) -> None:
-    for k in range(len(row)):
-        upper[np.uint64(min(j, k)), np.uint64(max(j, k))] += sign * row[k]
-
-
-@compiled
 def _row_before(products: RunningProducts, j: int, stop: int, out: np.ndarray) -> None:
     """Component ``j``'s products with every component, in the exposures before ``stop``."""
-    (pointer, component, _, data), spacing, sums = products
+    (_, _, _, data), spacing, sums = products
     nearest = len(sums) - 1 if stop == len(data) else (stop + spacing // 2) // spacing
     stored = min(nearest * spacing, len(data))
-    for k in range(len(out)):
-        out[k] = sums[nearest, j, k]
-    lo, sign = min(stored, stop), 1.0 if stored < stop else -1.0
-    between, others = gram_row(products.arrays, j, lo, max(stored, stop)), component[pointer[lo] :]
-    for i in range(len(between)):
-        out[np.uint64(others[i])] += sign * between[i]
+    own_products(products.arrays, j, min(stored, stop), max(stored, stop), out)
+    sign = 1.0 if stored < stop else -1.0
+    for k in range(len(out) - 1):
+        out[k] = sums[nearest, j, k] + sign * out[k]
+    out[-1] = 0.0

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._jit.kernels import compiled
-from .bands import Bands, Fronts, added_link, band_arrays
-from .front import add_exposures, element
+from .bands import Bands, Fronts, add_data, added_link
+from .front import element
 from .stored_window import Steps, eliminate_held
 from .window import NO_STRETCH, Window
 
@@ -86,7 +86,7 @@ def _fill_rows(
     for i in latest_first:
         first, j = max(times[i], lo), owners[i]
         if first < done:
-            add_exposures(front, band_arrays(bands, band), bands.link.shape[1], first, done)
+            add_data(front, bands, band, first, done)
             done = first
         for k in range(len(front)):
             rows[i, k] = element(front, j, k) + (element(before, j, k) if times[i] < lo else 0.0)

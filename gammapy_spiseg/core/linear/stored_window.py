@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit.kernels import aligned_empty, compiled, compiled_inner, padded
+from .._jit.kernels import aligned_empty, compiled, compiled_inner, padded, staggered
 from .._jit.vector import LANES
 from .front import cholesky, element
 from .window import Window
+from .window_rows import later_products
 
 __all__ = ["Steps", "eliminate_held", "narrow_window"]
 
@@ -34,9 +35,7 @@ def eliminate_held(steps: Steps, link: np.ndarray, normal: np.ndarray, score: np
     """Fill the candidates' ``normal`` matrix and ``score``; each step that stays has a ``link``."""
     rows, times, owners, prior, counts = steps
     n_held, n = len(link), len(rows)
-    # An odd number of vectors in a row keeps a column from crowding into one set of the cache.
-    size = padded(n + 1)
-    width = size + LANES * (size // LANES % 2 == 0)
+    size, width = padded(n + 1), staggered(n + 1)
     upper = aligned_empty(size * width).reshape(size, width)
     # The transpose, so that the loop over later steps reads along a row.
     by_owner = np.empty((rows.shape[1], n))
@@ -118,8 +117,8 @@ def narrow_window(window: Window, kept: np.ndarray) -> Window:
 def _steps_of_stretch(window: Window, band: int, kept: np.ndarray) -> Steps:
     """The first fluxes, and the ``kept`` candidates. Their owners are the rows of ``beyond``."""
     stretch = window.stretch
-    later, outside, beyond = stretch.later[band], stretch.outside[band], stretch.beyond[band]
-    n_slots, size = len(window.components), later.shape[1]
+    inside, outside, beyond = stretch.inside[band], stretch.outside[band], stretch.beyond[band]
+    n_slots, size, later = len(window.components), len(inside), later_products(window, band, kept)
     n = n_slots + len(kept)
     rows, times, owners = np.empty((n, 2 * size)), np.empty(n, np.int64), np.empty(n, np.int64)
     for i in range(n):
@@ -127,10 +126,9 @@ def _steps_of_stretch(window: Window, band: int, kept: np.ndarray) -> Steps:
             s, times[i], owners[i] = i, -1, i
         else:
             s = window.slot[kept[i - n_slots]]
-            times[i], owners[i] = kept[i - n_slots] - window.edges[s], size + s
-        inside = later[max(times[i], 0)]
+            times[i], owners[i] = window.exposure[kept[i - n_slots]], size + s
         for k in range(n_slots + 1):
-            value = element(inside, s, k)
+            value = element(inside, s, k) if i < n_slots else later[i - n_slots, k]
             rows[i, k] = value + (element(outside, s, k) if i < n_slots else beyond[k, s])
             rows[i, size + k] = value + beyond[owners[i], k]
     return Steps(rows, times, owners, np.zeros(n), n_slots)

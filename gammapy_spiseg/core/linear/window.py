@@ -1,45 +1,44 @@
 """The exact least-squares problem of a stretch of exposures, given the fronts on both sides.
 
-Every (component, exposure) in the stretch is a candidate step. With the fluxes at the stretch's
-start eliminated, choosing change points is choosing a subset of regressors. Their normal matrix is
-not stored: a row of it costs two products with the design.
+Every entry of the design in the stretch is a candidate step. With the fluxes at the stretch's start
+eliminated, choosing change points is choosing a subset of regressors. Their normal matrix is not
+stored: a row of it costs two products with the design.
 """
 
 from __future__ import annotations
 
 import threading
+from itertools import accumulate, pairwise
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from .._jit.kernels import (
-    add_gram,
-    add_product,
-    add_scaled,
-    aligned_empty,
-    aligned_zeros,
-    compiled,
-    compiled_inner,
-    dot,
-    padded,
-)
+from .._jit.kernels import aligned_empty, aligned_zeros, compiled, compiled_inner, padded
 from .._jit.tile import add_tile
-from .._jit.vector import LANES, load, spread, store, zeros
-from .bands import Bands, Fronts, added_link, band_arrays
-from .front import cholesky, element, lay_rows
+from .._jit.vector import LANES, load, spread, store, summed, zeros
+from .bands import Bands, Fronts, add_data, added_link
+from .front import cholesky, element, empty_front
 
-__all__ = ["NO_STRETCH", "Room", "Stretch", "Window", "normal_row", "normal_rows", "open_window"]
+__all__ = ["NO_STRETCH", "Room", "Stretch", "Window", "open_window", "sheet_of", "sheet_room"]
 
 
 class Stretch(NamedTuple):
-    """The data of W adjacent exposures, on the n components in view and one column for the counts.
+    """The data of W adjacent exposures.
 
-    Those n + 1 are padded to ``size``. Symmetric matrices hold their upper triangle.
+    An exposure's *sheet* has a row for each detector. Its columns are its entries, then the counts,
+    then zeros. The other matrices are on the n components in view and the counts; those n + 1 are
+    padded to ``size``. Symmetric ones hold their upper triangle.
     """
 
-    design: np.ndarray  # (band, padded(W) x detector, size)
-    later: np.ndarray  # (band, W + 1, size, size): the design's products from each exposure on
+    first: int  # the first exposure
+    n_detectors: int
+    pointer: np.ndarray  # (W + 1,) into the entries, which are sorted by time, then by slot
+    slot: np.ndarray  # (entry,)
+    candidate: np.ndarray  # (entry,)
+    column: np.ndarray  # (candidate,): in its sheet
+    sheets: np.ndarray  # (band, W x detector and a vector's length of zeros, whole vectors)
+    inside: np.ndarray  # (band, size, size): the products of the first fluxes and the counts
     # The next two are the products of all other exposures.
     outside: np.ndarray  # (band, size, size): of the first fluxes and the counts
     beyond: np.ndarray  # (band, 2 size, size): of those, then of the steps, with the steps
@@ -47,7 +46,8 @@ class Stretch(NamedTuple):
 
 
 #: What a window with a stored normal matrix has in place of a stretch.
-NO_STRETCH = Stretch(*(np.empty(n * (0,)) for n in (3, 4, 3, 3, 3)))
+NO_STRETCH = Stretch(0, 0, np.zeros(1, int), *np.empty((3, 0), np.uint32), *np.empty((5, 0, 0, 0)))
+_NO_MATRIX = np.empty((0, 0, 0))
 
 
 class Window(NamedTuple):
@@ -73,11 +73,11 @@ class Room(threading.local):
 
     def arrays(self, *shapes: tuple[int, ...]) -> list[np.ndarray]:
         """Aligned arrays of whole vectors, in place of the last ones."""
-        ends = np.cumsum(list(map(prod, shapes)))
-        if ends[-1] > len(self._floats):
-            self._floats = aligned_empty(int(ends[-1]) * 5 // 4)
-        parts = np.split(self._floats, ends)
-        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
+        edges = [0, *accumulate(map(prod, shapes))]
+        if edges[-1] > len(self._floats):
+            self._floats = aligned_empty(int(edges[-1]) * 5 // 4)
+        parts = zip(pairwise(edges), shapes, strict=True)
+        return [self._floats[a:b].reshape(shape) for (a, b), shape in parts]
 
 
 def open_window(
@@ -87,60 +87,102 @@ def open_window(
 
     This ends the use of this thread's last window in the same ``room``.
     """
-    n_bands, _, n_detectors = bands.data.shape
-    seen, width = bands.rank[hi] > bands.rank[lo], int(hi - lo)
-    order, n = np.argsort(seen, kind="stable"), int(seen.sum())
+    (n_bands, _, n_detectors), lo, hi = bands.data.shape, int(lo), int(hi)
+    in_view = bands.rank[hi] > bands.rank[lo]
+    pointer = bands.pointer[lo : hi + 1] - bands.pointer[lo]
+    order, n = np.argsort(in_view, kind="stable"), int(np.count_nonzero(in_view))
     components, size = order[len(order) - n :], (n // LANES + 1) * LANES
+    widest = (int((pointer[1:] - pointer[:-1]).max()) // LANES + 1) * LANES
     arrays = (room or Room()).arrays(
-        (n_bands, -(-width // LANES) * LANES * n_detectors, size),
-        (n_bands, width + 1, size, size),
+        (n_bands, (hi - lo) * n_detectors + LANES, widest),
+        (n_bands, size, size),
         (n_bands, size, size),
         (n_bands, 2 * size, size),
         (n_bands, size, size),
     )
-    score, norm, information = np.empty((3, n_bands, n * width))
+    slot, exposure = np.empty((2, pointer[-1]), np.int64)
+    score, norm, information = np.empty((3, n_bands, pointer[-1]))
+    edges, link = np.zeros(n + 1, np.int64), np.ascontiguousarray(bands.link[:, components])
+    stretch = Stretch(lo, n_detectors, pointer, *np.empty((3, pointer[-1]), np.uint32), *arrays)
     window = Window(
-        components,
-        np.arange(n + 1) * width,
-        np.arange(n).repeat(width),
-        np.tile(np.arange(lo, hi), n),
-        np.ascontiguousarray(bands.link[:, components]),
-        score,
-        norm,
-        information,
-        np.empty((0, 0, 0)),
-        Stretch(*arrays),
+        components, edges, slot, exposure, link, score, norm, information, _NO_MATRIX, stretch
     )
-    _fill(window, bands, before, after, order, int(lo))
+    _fill(window, bands, before, after, order)
     return window
 
 
+@compiled_inner
+def sheet_of(stretch: Stretch, band: int, t: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sheets from a stretch's exposure ``t`` on, and that one's slots and candidates.
+
+    Only `compiled_inner` functions may call this, as it counts no references for the views.
+    """
+    own = slice(stretch.pointer[t], stretch.pointer[t + 1])
+    sheets = stretch.sheets[band][t * stretch.n_detectors :]
+    return sheets, stretch.slot[own], stretch.candidate[own]
+
+
 @compiled
-def _fill(
-    window: Window, bands: Bands, before: Fronts, after: Fronts, order: np.ndarray, lo: int
-) -> None:
+def sheet_room(stretch: Stretch, width: int) -> np.ndarray:
+    """Three matrices of zeros, each with a row for any of a sheet's columns or of its detectors."""
+    height = max(stretch.sheets.shape[2], padded(stretch.n_detectors))
+    return aligned_zeros(3 * height, width).reshape(3, height, width)
+
+
+@compiled
+def _fill(window: Window, bands: Bands, before: Fronts, after: Fronts, order: np.ndarray) -> None:
     """``order`` has the components out of view, then the window's."""
-    stretch, n = window.stretch, len(window.components)
-    width, n_detectors = stretch.later.shape[1] - 1, bands.data.shape[2]
-    column = np.empty(len(order) + 1, np.int64)
-    for s in range(n):
-        column[window.components[s]] = s
-    column[-1] = n
+    _list_candidates(window, bands)
     for band in range(len(window.link)):
-        design, later = stretch.design[band], stretch.later[band]
-        _clear(design)
-        _clear(later[width])
-        lay_rows(band_arrays(bands, band), column, lo, lo + width, design)
-        for t in range(width - 1, -1, -1):
-            add_gram(later[t], later[t + 1], design[t * n_detectors : (t + 1) * n_detectors])
+        _lay_sheets(window.stretch, bands, band)
+        _sum_inside(window, bands, band)
         _join_outside(
             window, band, before.matrix[band], after.matrix[band], bands.link[band], order
         )
         _measure_steps(window, band, _whiten_first(window, band))
-        for s in range(n):
-            for t in range(width):
-                link = added_link(bands, band, lo + t, window.components[s])
-                window.norm[band, s * width + t] += link
+        for c in range(len(window.slot)):
+            j = window.components[window.slot[c]]
+            window.norm[band, c] += added_link(bands, band, window.exposure[c], j)
+
+
+@compiled
+def _list_candidates(window: Window, bands: Bands) -> None:
+    stretch, lo = window.stretch, window.stretch.first
+    hi, component = lo + len(stretch.pointer) - 1, bands.component[bands.pointer[lo] :]
+    slot_of = np.empty(bands.link.shape[1], np.int64)
+    for s, j in enumerate(window.components):
+        slot_of[j], window.edges[s + 1] = s, window.edges[s] + bands.rank[hi, j] - bands.rank[lo, j]
+    for p in range(lo, hi):
+        first = stretch.pointer[p - lo]
+        for i in range(first, stretch.pointer[p - lo + 1]):
+            j = component[i]
+            c = window.edges[slot_of[j]] + bands.rank[p, j] - bands.rank[lo, j]
+            window.slot[c], window.exposure[c] = slot_of[j], p
+            stretch.slot[i], stretch.candidate[i], stretch.column[c] = slot_of[j], c, i - first
+
+
+@compiled_inner
+def _lay_sheets(stretch: Stretch, bands: Bands, band: int) -> None:
+    _clear(stretch.sheets[band])
+    for t in range(len(stretch.pointer) - 1):
+        sheet, slots, _ = sheet_of(stretch, band, t)
+        values = bands.values[band][bands.pointer[stretch.first + t] :]
+        for d in range(stretch.n_detectors):
+            for i in range(len(slots)):
+                sheet[d, i] = values[i, d]
+            sheet[d, len(slots)] = bands.data[band, stretch.first + t, d]
+
+
+@compiled
+def _sum_inside(window: Window, bands: Bands, band: int) -> None:
+    stretch, n, counts = window.stretch, len(window.components), bands.link.shape[1]
+    inside, front = stretch.inside[band], empty_front(counts)
+    add_data(front, bands, band, stretch.first, stretch.first + len(stretch.pointer) - 1)
+    for s in range(n):
+        row = front[window.components[s]]
+        for k in range(np.uint64(s), np.uint64(n)):
+            inside[s, k] = row[np.uint64(window.components[k])]
+        inside[s, n] = row[counts]
 
 
 @compiled_inner
@@ -197,7 +239,7 @@ def _whiten_first(window: Window, band: int) -> np.ndarray:
     upper, score = aligned_zeros(size, 2 * size), np.zeros(size)
     for s in range(n):
         for k in range(np.uint64(s), np.uint64(n + 1)):
-            upper[s, k] = stretch.outside[band, s, k] + stretch.later[band, 0, s, k]
+            upper[s, k] = stretch.outside[band, s, k] + stretch.inside[band, s, k]
         upper[s, size + s] = 1.0
     cholesky(upper, window.link[band])
     _clear(whitener)
@@ -211,98 +253,70 @@ def _whiten_first(window: Window, band: int) -> np.ndarray:
 @compiled
 def _measure_steps(window: Window, band: int, first_score: np.ndarray) -> None:
     """Fill each step's score, norm and information, from the last exposure back."""
+    stretch, n = window.stretch, len(window.components)
+    beyond, whitener = stretch.beyond[band], stretch.whitener[band]
+    overlap, sums = aligned_zeros(len(whitener), len(whitener)), np.empty((2, n))
+    for s in range(0, n, LANES):
+        for k in range(0, n, LANES):
+            add_tile(overlap, overlap, beyond, whitener, 0, min(k + LANES, n), s, k, 1.0)
+    for s in range(n):
+        sums[0, s], sums[1, s] = beyond[len(whitener) + s, s] + window.link[band, s], beyond[n, s]
+    room = sheet_room(stretch, len(whitener))
+    _walk_back(window, band, first_score, overlap, sums, room, np.empty((2, room.shape[1])))
+
+
+@compiled_inner
+def _walk_back(
+    window: Window,
+    band: int,
+    first_score: np.ndarray,
+    overlap: np.ndarray,
+    sums: np.ndarray,
+    room: np.ndarray,
+    own: np.ndarray,
+) -> None:
+    """Move each slot's step from the stretch's end to its start, and note what it is worth.
+
+    A slot's row of ``overlap`` is its step times the whitened first fluxes, and its column of
+    ``sums`` that times itself and times the counts. ``own`` is room for what an exposure adds.
+    """
     stretch, n, link = window.stretch, len(window.components), window.link[band]
-    design, later = stretch.design[band], stretch.later[band]
-    beyond, whitener = stretch.beyond[band], stretch.whitener[band]
-    width, size = len(later) - 1, len(whitener)
-    n_detectors = len(design) // padded(width)
-
-    # The whitened first fluxes, in rows, times the steps at the present exposure.
-    overlap = aligned_zeros(size, size)
-    add_product(overlap, whitener, beyond)
-    whitened, sums = aligned_zeros(LANES * n_detectors, size), aligned_zeros(2, size)
-    for t in range(width - 1, -1, -1):
-        if t == width - 1 or t % LANES == LANES - 1:
-            rows = design[t // LANES * len(whitened) :].T
-            _clear(whitened)
-            for row in range(0, len(whitened), LANES):
-                for k in range(0, size, LANES):
-                    add_tile(whitened, whitened, rows, whitener, 0, min(k + LANES, n), row, k, 1.0)
-        own = whitened[t % LANES * n_detectors : (t % LANES + 1) * n_detectors]
-        add_product(overlap, own, design[t * n_detectors : (t + 1) * n_detectors])
-        _clear(sums)
-        for k in range(n):
-            for s in range(0, size, LANES):
-                value = load(overlap, k * size + s)
-                store(sums, s, load(sums, s) + value * spread(first_score, k))
-                store(sums, size + s, load(sums, size + s) + value * value)
-        for s in range(n):
-            c, information = s * width + t, later[t, s, s] + beyond[size + s, s] + link[s]
-            window.score[band, c] = later[t, s, n] + beyond[n, s] - sums[0, s]
-            window.norm[band, c] = max(information - sums[1, s], link[s])
-            window.information[band, c] = information
+    whitener, n_rows, size = stretch.whitener[band], stretch.n_detectors, len(overlap)
+    nothing, part, whitened, information, score = room[0], room[1], room[2], sums[0], sums[1]
+    for t in range(len(stretch.pointer) - 2, -1, -1):
+        sheet, slots, candidates = sheet_of(stretch, band, t)
+        depth = 0
+        for k in range(0, n, LANES):
+            # The whitener is triangular.
+            while depth < len(slots) and slots[depth] < k + LANES:
+                depth += 1
+            for i in range(depth):
+                store(part, i * size + k, load(whitener, np.int64(slots[i]) * size + k))
+            for d in range(0, n_rows, LANES):
+                add_tile(whitened, nothing, sheet.T, part, 0, depth, d, k, 1.0)
+            for i in range(0, len(slots), LANES):
+                add_tile(part, nothing, sheet, whitened, 0, n_rows, i, k, 1.0)
+        _square_columns(sheet, n_rows, len(slots), own)
+        for i in range(len(slots)):
+            s, c, along, square = np.int64(slots[i]), candidates[i], zeros(), zeros()
+            for k in range(0, n, LANES):
+                value = load(overlap, s * size + k) + load(part, i * size + k)
+                store(overlap, s * size + k, value)
+                along, square = along + value * load(first_score, k), square + value * value
+            information[s], score[s] = information[s] + own[0, i], score[s] + own[1, i]
+            window.score[band, c] = score[s] - summed(along)
+            window.information[band, c] = information[s]
+            window.norm[band, c] = max(information[s] - summed(square), link[s])
 
 
-@compiled
-def normal_rows(window: Window, band: int, steps: np.ndarray, out: np.ndarray, left: int) -> None:
-    """Write a stretch's normal matrix for these ``steps``, less the prior, to ``out[:, left:]``."""
-    stretch, n, m = window.stretch, len(window.components), padded(len(steps))
-    design, later = stretch.design[band], stretch.later[band]
-    beyond, whitener = stretch.beyond[band], stretch.whitener[band]
-    width, size = len(later) - 1, len(whitener)
-    n_detectors = len(design) // padded(width)
-
-    # A column for each step: the first fluxes, which follow it as their best fit does, and itself.
-    fluxes, products = aligned_zeros(2 * size, m), aligned_zeros(size, m)
-    counts, whitened = aligned_zeros(len(design), m), aligned_zeros(size, m)
-    for i in range(len(steps)):
-        s = window.slot[steps[i]]
-        t, fluxes[size + s, i] = steps[i] - s * width, 1.0
-        for k in range(n):
-            products[k, i] = -element(later[t], s, k) - beyond[k, s]
-        for row in range(t * n_detectors, width * n_detectors):
-            counts[row, i] = design[row, s]
-    add_product(whitened, whitener, products)
-    add_product(fluxes[:size], whitener.T, whitened)
-    add_product(counts, design.T, fluxes)
-
-    total = aligned_zeros(m, size)
-    add_product(total, fluxes, beyond)
-    for t in range(width - 1, -1, -1):
-        own = slice(t * n_detectors, (t + 1) * n_detectors)
-        add_product(total, counts[own], design[own])
-        for i in range(len(steps)):
-            for s in range(n):
-                out[i, np.uint64(left + s * width + t)] = total[i, s]
-
-
-@compiled
-def normal_row(window: Window, band: int, step: int, out: np.ndarray) -> None:
-    """`normal_rows` for one step, which would leave seven of its eight lanes idle."""
-    stretch, n, own = window.stretch, len(window.components), window.slot[step]
-    design, later = stretch.design[band], stretch.later[band]
-    beyond, whitener = stretch.beyond[band], stretch.whitener[band]
-    width, size = len(later) - 1, len(whitener)
-    n_detectors, begin = len(design) // padded(width), step - own * width
-
-    room = aligned_zeros(3, size)
-    whitened, fluxes, total = room[0], room[1], room[2]
-    for k in range(n):
-        add_scaled(whitened, -element(later[begin], own, k) - beyond[k, own], whitener[k])
-    add_scaled(total, 1.0, beyond[size + own])
-    for k in range(n):
-        fluxes[k] = dot(whitener[k], whitened)
-        add_scaled(total, fluxes[k], beyond[k])
-
-    counts = np.empty(n_detectors)
-    for t in range(width - 1, -1, -1):
-        rows = design[t * n_detectors :]
-        for d in range(n_detectors):
-            counts[d] = dot(rows[d], fluxes) + (t >= begin) * rows[d, own]
-        for s in range(0, size, LANES):
-            added = zeros()
-            for d in range(n_detectors):
-                added += spread(counts, d) * load(rows, d * size + s)
-            store(total, s, load(total, s) + added)
-        for s in range(n):
-            out[np.uint64(s * width + t)] = total[s]
+@compiled_inner
+def _square_columns(sheet: np.ndarray, n_rows: int, n_entries: int, out: np.ndarray) -> None:
+    """Each entry's product with itself, and with the counts: the two rows of ``out``."""
+    for i in range(0, n_entries, LANES):
+        square, product = zeros(), zeros()
+        for row in range(0, n_rows * sheet.shape[1], sheet.shape[1]):
+            value = load(sheet, row + i)
+            square += value * value
+            product += value * spread(sheet, row + n_entries)
+        store(out, i, square)
+        store(out, out.shape[1] + i, product)

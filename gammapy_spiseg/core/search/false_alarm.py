@@ -8,12 +8,13 @@ so far, so the penalties are set again as the search goes.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 
+from .._jit.kernels import compiled
 from ..linear.edit_table import EditTable
 from ..linear.edits import read_tables
 from ..linear.window import Window
@@ -98,13 +99,26 @@ def _guard(
     spread = 2 * np.sqrt(loss)
     margin = (penalty[rivalry.owner] - penalty[own, None] - loss) / spread
     near = margin > -_OUT_OF_REACH
-    rival, margin, spread = np.nonzero(near)[0], margin[near], spread[near]
+    terms = np.append(0, np.cumsum(near.sum(axis=1))), margin[near], 1 / spread[near]
 
     def n_false(x: np.ndarray) -> np.ndarray:
-        taken = np.bincount(rival, special.ndtr(margin - x[rival] / spread), len(x))
-        return false_rate(n_seen[own], penalty[own] + x, n_bands) + taken
+        return false_rate(n_seen[own], penalty[own] + x, n_bands) + _n_taken(*terms, x)
 
     return lowest_penalty(lambda x: n_false(x) <= limit[own], own.shape)
+
+
+@compiled
+def _n_taken(
+    pointer: np.ndarray, margin: np.ndarray, slope: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """The mean number of steps that each rival takes; its terms lie between two ``pointer``."""
+    taken = np.zeros(len(x))
+    for j in range(len(x)):
+        for i in range(np.uint64(pointer[j]), np.uint64(pointer[j + 1])):
+            sigmas = margin[i] - x[j] * slope[i]
+            if sigmas > -_OUT_OF_REACH:
+                taken[j] += 0.5 * math.erfc(-sigmas * math.sqrt(0.5))
+    return taken
 
 
 def _find_rivalry(search: RunningSearch) -> _Rivalry:
@@ -115,10 +129,11 @@ def _find_rivalry(search: RunningSearch) -> _Rivalry:
     def read(lo: int, hi: int, window: Window, table: EditTable) -> None:
         search.interruption.check()
         inside = np.arange(*np.searchsorted(exposure, [lo, hi]))
-        slots = window.edges[:-1]
-        time = exposure[inside] - lo
-        own = slots[np.searchsorted(window.components, owner[inside])] + time
-        rivals = slots + time[:, None]
+        # A rival out of view gets any candidate, as it is not free there.
+        candidate = np.zeros((hi - lo, len(window.components)), int)
+        candidate[window.exposure - lo, window.slot] = np.arange(len(window.slot))
+        rivals = candidate[exposure[inside] - lo]
+        own = rivals[np.arange(len(inside)), np.searchsorted(window.components, owner[inside])]
         variance = -table.norm[:, own, None]
         worth = table.score[:, own, None] ** 2 / variance
         shared = np.moveaxis(table.rows[table.row_of[own][:, None], :, rivals], -1, 0) ** 2

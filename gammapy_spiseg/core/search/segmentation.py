@@ -161,7 +161,9 @@ def find_bins(
     progress: Progress | None = None,
 ) -> Segmentation:
     """`segment` for bands that share their bins: one search on the summed cost."""
-    options, bands = options or SearchOptions(), stack_bands(problems)
+    options = options or SearchOptions()
+    with Crew(options.n_jobs) as crew:
+        bands = stack_bands(problems, crew.map)
     n_bands, n_components = bands.link.shape
     is_background = component_flags(background, n_components, "background")
     n_data = sum(problem.n_data for problem in problems)
