@@ -170,7 +170,7 @@ class Evaluator:
         spectrum matters.
         """
         rows, counts, flux = self._shape(source, edges, lambda flux: flux.sum(keepdims=True))
-        return rows, counts[..., used].sum(axis=2) / flux.sum()
+        return rows, np.tensordot(counts, used / flux.sum(), 1)
 
     def flux(self, source: SkyModel) -> np.ndarray:
         """A source's photons/cm2/s over all channels in each exposure, as its model predicts."""

@@ -15,6 +15,7 @@ from ..core.inference.change_points import (
     describe_change_points,
     variability_probability,
 )
+from ..core.linear.edits import SingleEdits
 from .field_data import FieldData
 from .options import RunOptions
 from .ridge import ridge_effects
@@ -43,13 +44,15 @@ def appraise(
 ) -> Appraisal:
     """Of the bands in ``data``; ``fits`` and ``closest`` are as in `GroupFit`."""
     solutions, k = [fit.solution for fit in fits], len(data.sources)
+
+    def judge_steps() -> tuple[list[ChangePoint], np.ndarray]:
+        edits = SingleEdits.of(solutions)
+        points = describe_change_points(edits, range(k), (0.68, 0.95))
+        return points, variability_probability(edits, [k])
+
+    jobs: list[Callable[[], Any]] = [judge_steps, partial(ridge_effects, data, closest)]
     # The posterior's data take as long, and would otherwise leave other cores idle.
     ahead = closest if options.posterior else ()
-    jobs: list[Callable[[], Any]] = [partial(getattr, fit, "corrected_problem") for fit in ahead]
-    jobs += [
-        partial(ridge_effects, data, closest),
-        partial(describe_change_points, solutions, range(k), (0.68, 0.95)),
-        partial(variability_probability, solutions, [k]),
-    ]
-    ridge, change_points, variability = run_in_threads(jobs, options.search.n_jobs)[-3:]
+    jobs += [partial(getattr, fit, "corrected_problem") for fit in ahead]
+    (change_points, variability), ridge = run_in_threads(jobs, options.search.n_jobs)[:2]
     return Appraisal(change_points, variability, ridge)

@@ -166,7 +166,7 @@ class Response(ABC):
                 rates = self._rates(rays, ids, weights)
                 seen = rates.any(axis=(1, 2))
                 rows.append(start + near[seen])
-                values.append(rates[seen])
+                values.append(rates if seen.all() else rates[seen])
         return np.concatenate(rows), np.concatenate(values)
 
     def tabulate(

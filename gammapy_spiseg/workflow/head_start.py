@@ -70,7 +70,9 @@ def _is_first_run() -> bool:
 
 def compile_later_stages() -> None:
     """Call their compiled functions on toy data of the real types, as a run will need them."""
-    from ..core.inference.change_points import describe_change_points
+    from ..core.counts.error_draws import draw_scores
+    from ..core.linear.exposure_fluxes import flux_series
+    from ..core.linear.factor import gram_row, step_products
     from ..core.linear.problem import Problem
     from ..core.linear.solver import solve
     from ..core.posterior.chain import Chain
@@ -84,7 +86,7 @@ def compile_later_stages() -> None:
     design = rng.random((n, 5, 2))
     problem = Problem(design.sum(axis=2), design, np.ones((n, 5)))
     none = np.zeros((n, 2), bool)
-    solve(problem, none)
+    solution = solve(problem, none)
     partition_chi2(np.ones(n), np.ones(n), 1.0, 1)
 
     times, role = np.arange(n, dtype=float), np.array([SOURCE, BACKGROUND])
@@ -93,7 +95,11 @@ def compile_later_stages() -> None:
     for _ in chain.warm_up(10, 2.0):
         pass
     Tally(tracks).add(chain.state)
-    describe_change_points([solve(problem, np.arange(n)[:, None] == [6, 0])])
+    # Not the windows: the main process has just compiled most of them for its search.
+    flux_series([solution], role == BACKGROUND)
+    response = solution.covariance_times(solution.variance)
+    draw_scores(solution, design)
+    step_products(problem.arrays, gram_row(problem.arrays, 0, 0, n), solution.index, response, 0, n)
     compile_scan()
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from gammapy_spiseg.core import segment
 from gammapy_spiseg.core.inference.change_points import describe_change_points
+from gammapy_spiseg.core.linear.edits import SingleEdits
 from gammapy_spiseg.core.search.partition import partition_chi2
 from gammapy_spiseg.core.search.penalties import false_alarm_penalty
 
@@ -37,7 +38,7 @@ def interval_coverage(size, n_runs, seed=0):
         case = stepping_source(seed * 10**5 + run, size)
         options = {"background": [-1], "mask": case.mask, "effort": 0, "n_jobs": 1}
         result = segment(case.counts, case.design, case.sigma, **options)
-        if points := describe_change_points(result.solutions, [0]):
+        if points := describe_change_points(SingleEdits.of(result.solutions), [0]):
             point = min(points, key=lambda point: abs(point.exposure - case.step))
             found.append([point.exposure, *np.ravel(point.intervals)] - case.step)
     error, first, last = np.array(found)[:, 0], np.array(found)[:, 1::2], np.array(found)[:, 2::2]

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from gammapy_spiseg import LightCurveSegmentationEstimator, demo_dataset
-from gammapy_spiseg.core.linear import factor
+from gammapy_spiseg.core.counts import error_draws
+from gammapy_spiseg.core.linear import exposure_fluxes, factor
 from gammapy_spiseg.core.posterior import chain, variability
 from gammapy_spiseg.core.posterior.moves import levels
 from gammapy_spiseg.core.search import partition
@@ -58,7 +59,9 @@ def test_the_toy_data_have_the_types_of_a_real_run():
         levels.draw_levels,
         variability._add,
     ]
-    functions += [factor.factorise, partition.partition_chi2]
+    functions += [factor.factorise, factor.invert, factor.apply_inverse, partition.partition_chi2]
+    functions += [factor.gram_row, factor.step_products, error_draws._scores]
+    functions += [exposure_fluxes._beside_background]
     real = [list(function.signatures) for function in functions]
     compile_later_stages()
     assert all(real) and [function.signatures for function in functions] == real

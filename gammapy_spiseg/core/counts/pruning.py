@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from ..linear.edits import edit_chi2
+from ..linear.bands import Map
+from ..linear.edits import SingleEdits
 from ..linear.solver import solve
 from .fit import CountsFit
 from .response_errors import TAIL_CHANCES, TAIL_VARIANCES, spill
@@ -25,7 +26,11 @@ _SPILL_CHANGE = 0.25
 
 
 def prune_steps(
-    fits: Sequence[CountsFit], starts: np.ndarray, penalty: np.ndarray, kept: np.ndarray
+    fits: Sequence[CountsFit],
+    starts: np.ndarray,
+    penalty: np.ndarray,
+    kept: np.ndarray,
+    map: Map = map,
 ) -> np.ndarray:
     """Merge bins until every step is worth its penalty with coherent errors counted.
 
@@ -39,11 +44,13 @@ def prune_steps(
         Shape (K,).
     kept : `~numpy.ndarray`
         True for the starts that must stay, each source's first among them, (N, K).
+    map : callable, optional
+        That of a pool of threads.
     """
     starts = starts.copy()
     suspect = np.zeros(len(penalty), bool)
     while (starts & ~kept).any():
-        alone, paired = _step_chi2(fits, starts)
+        alone, paired = _step_chi2(fits, starts, map)
         plain, coherent = _worth(alone, paired, starts, kept)
         weak = starts & ~kept & (coherent < penalty)
         # A source is pruned only if coherent errors take one of its steps below the penalty, or
@@ -75,14 +82,14 @@ def _worth(
     return worth
 
 
-def _step_chi2(fits: Sequence[CountsFit], starts: np.ndarray) -> np.ndarray:
+def _step_chi2(fits: Sequence[CountsFit], starts: np.ndarray, map: Map) -> np.ndarray:
     """Each step's chi2 in all bands, shape (2, 2, N, K).
 
     The first axis is the step alone, and together with its source's next one. The second is
     without, and with, coherent errors.
     """
     component, exposure = np.nonzero(starts.T)
-    by_band = np.array([_band_steps(fit, starts)[:, exposure, component] for fit in fits])
+    by_band = np.array([_band_steps(fit, starts, map)[:, exposure, component] for fit in fits])
     plain, pair, size, error, offsets = by_band.transpose(1, 0, 2)
     plain, pair = plain.sum(axis=0), pair.sum(axis=0)
     coherent = np.minimum(_shared_chi2(size, error, offsets.max(axis=0)), plain)
@@ -107,7 +114,7 @@ def _shared_chi2(size: np.ndarray, error: np.ndarray, offsets: np.ndarray) -> np
     return -2 * logsumexp(-chi2 / 2, axis=0, b=density / density.sum(axis=0))
 
 
-def _band_steps(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
+def _band_steps(fit: CountsFit, starts: np.ndarray, map: Map) -> np.ndarray:
     """One band's steps, (5, N, K): chi2 alone and with the next, and `_shared_chi2`'s input."""
     k, errors = starts.shape[1], fit.response_errors
     solution = solve(fit.solution.problem, np.hstack([starts, fit.solution.starts[:, k:]]))
@@ -119,7 +126,7 @@ def _band_steps(fit: CountsFit, starts: np.ndarray) -> np.ndarray:
         return values[later] + values[later - 1]
 
     size = solution.flux[later] - solution.flux[later - 1]
-    plain = np.abs(edit_chi2(solution)[where])
+    plain = np.abs(SingleEdits.of([solution], map).chi2[0][where])
     formal = np.divide(size**2, plain, out=both(solution.variance), where=size**2 * plain > 0)
     # The response errors' share of a merged bin's variance is the mean of its parts'.
     share = (fit.scatter_variance / fit.solution.variance)[old_bins] * solution.problem.information

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from ..._cores import run_in_threads
+from ..._cores import Crew
 from ..._interrupts import Interruption
+from ..linear.bands import Map
 from ..linear.problem import Problem
 from ..options import Constraints, FitOptions, SearchOptions
 from ..search.meter import Progress
@@ -156,10 +157,11 @@ def _alternate(
             result = search(options, constraints, *span)
             changed = bands.fit(result.starts)
         if not result.interrupted and any(errors != ResponseErrors() for errors in bands.errors):
-            for fit in bands.fits:  # pruning needs all of these, but would take one at a time
-                run_in_threads(fit.slow_errors(), options.n_jobs)
-            bands.measure_apertures()
-            pruned = _pruned(result, bands.fits, constraints)
+            with Crew(options.n_jobs) as crew:
+                for fit in bands.fits:  # pruning needs all of these, but would take one at a time
+                    crew.run(fit.slow_errors())
+                bands.measure_apertures()
+                pruned = _pruned(result, bands.fits, constraints, crew.map)
             if not np.array_equal(pruned, result.starts):
                 result = replace(result, starts=pruned)
                 bands.fit(pruned)
@@ -204,14 +206,16 @@ def _with_pattern(
     )
 
 
-def _pruned(result: Segmentation, fits: list[CountsFit], constraints: Constraints) -> np.ndarray:
+def _pruned(
+    result: Segmentation, fits: list[CountsFit], constraints: Constraints, map: Map
+) -> np.ndarray:
     """The result's bins, less the steps that response errors could cause."""
     k = fits[0].model.n_sources
     seen = np.any([fit.seen[:, :k] for fit in fits], axis=0)
     forced = TimeBins(np.asarray(constraints.forced)[:, :k]).aligned(seen)
     kept = forced.starts | np.asarray(constraints.fixed)[:k]
     starts = result.starts.copy()
-    starts[:, :k] = prune_steps(fits, starts[:, :k], result.penalty[:k], kept)
+    starts[:, :k] = prune_steps(fits, starts[:, :k], result.penalty[:k], kept, map)
     return starts
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit.kernels import aligned_zeros, compiled, padded
-from .._jit.vector import LANES, load, spread, store, zeros
+from .._jit.kernels import aligned_zeros, compiled, copy_into, padded
+from .._jit.tile import add_tile
+from .._jit.vector import LANES
 
 __all__ = ["Whitening"]
 
@@ -93,12 +94,14 @@ def _stretch(
     factors: np.ndarray,
 ) -> None:
     """Weigh each row, and add its projections on its exposure's axes times their factors."""
-    n = values.shape[1]
-    # The transposed matrix of one exposure, which many rows in turn share; then room for a row.
-    matrix, size = aligned_zeros(n + 1, padded(n)), padded(n)
-    for i in range(len(rows)):
-        p = rows[i]
-        if i == 0 or p != rows[i - 1]:
+    n, size = values.shape[1], padded(values.shape[1])
+    # The transposed matrix of one exposure, which many rows in turn share.
+    matrix, room = aligned_zeros(n, size), aligned_zeros(3 * LANES, size)
+    nothing, products, spare = room[:LANES], room[LANES:], room[2 * LANES :]
+    first = 0
+    while first < len(rows):
+        p, stop = rows[first], first + 1
+        if first == 0 or p != rows[first - 1]:
             for d in range(n):
                 for k in range(n):
                     matrix[d, k] = weight[p, d] * (k == d)
@@ -106,10 +109,16 @@ def _stretch(
                     along = weight[p, d] * axes[p, r, d] * factors[p, r]
                     for k in range(n):
                         matrix[d, k] += along * axes[p, r, k]
+        while stop < min(first + LANES, len(rows)) and rows[stop] == p:
+            stop += 1
+        tile = values[first:]
+        if len(tile) < LANES:  # a tile would read beyond the last row
+            copy_into(spare[: len(tile), :n], tile)
+            tile = spare
         for k in range(0, size, LANES):
-            total = zeros()
-            for d in range(n):
-                total += spread(values, i * n + d) * load(matrix, d * size + k)
-            store(matrix, n * size + k, total)
-        for k in range(n):
-            out[places[i], k] = matrix[n, k]
+            add_tile(products, nothing, tile.T, matrix, 0, n, 0, k, 1.0)
+        for i in range(first, stop):
+            row, product = out[places[i]], products[i - first]
+            for k in range(n):
+                row[k] = product[k]
+        first = stop

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..linear.edits import stack_solutions, step_statistics
+from ..linear.edits import SingleEdits
 from ..linear.exposure_fluxes import flux_series
 from ..linear.factor import gram_row, step_products
 from ..linear.solver import Solution
@@ -41,18 +41,15 @@ class ChangePoint(NamedTuple):
 
 
 def describe_change_points(
-    solutions: Sequence[Solution],
+    edits: SingleEdits,
     components: Sequence[int] | None = None,
     levels: Sequence[float] = (0.68, 0.95),
 ) -> list[ChangePoint]:
     """The change points of ``components`` (default all), in bands that share their bins."""
-    bands, changes = stack_solutions(solutions)
+    solutions, changes, can_change, _, score, norm = edits
     n_exposures, n_components = changes.shape
     wanted = range(n_components) if components is None else components
-    if not changes[:, list(wanted)].any():
-        return []
-    score, norm = step_statistics(bands, changes)
-    points, can_change = [], bands.can_change
+    points = []
     for j in wanted:
         edges = [0, *np.flatnonzero(changes[:, j]).tolist(), n_exposures]
         for lo, p, hi in zip(edges, edges[1:], edges[2:], strict=False):
@@ -106,21 +103,18 @@ def _sigma(delta_chi2: float, n_bands: int) -> float:
     return float(-special.ndtri(tail / 2))
 
 
-def variability_probability(
-    solutions: Sequence[Solution], background: Sequence[int] = ()
-) -> np.ndarray:
+def variability_probability(edits: SingleEdits, background: Sequence[int] = ()) -> np.ndarray:
     """For each component, one less the chance that noise makes a steady one look as variable.
 
     The statistic is the highest penalty at which the component would still be split, so the
     trials of a search are counted. NaN for a component seen in fewer than two exposures.
     ``background`` lists the components that are backgrounds.
     """
-    bands, changes = stack_solutions(solutions)
+    solutions, changes, _, n_seen, score, norm = edits
     is_background = np.zeros(changes.shape[1], bool)
     is_background[list(background)] = True
-    score, norm = step_statistics(bands, changes)
     gain = np.sum(score**2 / abs(norm), axis=0)
-    statistic, n_seen = gain.max(axis=0), bands.rank[-1]
+    statistic = gain.max(axis=0)
     for j, (_, weight, weighted) in enumerate(flux_series(solutions, is_background)):
         steps = changes[:, j]
         if steps.any():

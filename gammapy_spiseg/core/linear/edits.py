@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .edit_table import EditTable, open_table
 from .solver import Solution
 from .window import Room, Window, open_window
 
-__all__ = ["edit_chi2", "read_tables", "stack_solutions", "step_statistics"]
+__all__ = ["SingleEdits", "edit_chi2", "read_tables", "step_statistics"]
 
 # Exposures in a window. It sets only the time: a wider one needs fewer fronts, but longer rows.
 _WIDTH = 40
@@ -33,14 +33,31 @@ def edit_chi2(solution: Solution) -> np.ndarray:
         Shape (exposure, component). Positive at a change point, for its removal; negative for
         an addition; zero where no bin can begin.
     """
-    score, norm = step_statistics(*stack_solutions([solution]))
-    return -(score[0] ** 2) / norm[0]
+    return SingleEdits.of([solution]).chi2[0]
 
 
-def stack_solutions(solutions: Sequence[Solution]) -> tuple[Bands, np.ndarray]:
-    """The bands of fits on shared bins, and their change points."""
-    bands = stack_bands([solution.problem for solution in solutions])
-    return bands, TimeBins(solutions[0].requested).aligned(bands.seen).changes
+class SingleEdits(NamedTuple):
+    """The fits of bands that share their bins, and the `step_statistics` of those."""
+
+    solutions: Sequence[Solution]
+    changes: np.ndarray  # bool (exposure, component), as is the next
+    can_change: np.ndarray
+    n_seen: np.ndarray  # (component,)
+    score: np.ndarray  # (band, exposure, component), as is the next
+    norm: np.ndarray
+
+    @classmethod
+    def of(cls, solutions: Sequence[Solution], map: Map = map) -> SingleEdits:
+        """Cost every edit of these ``solutions``."""
+        bands = stack_bands([solution.problem for solution in solutions], map)
+        changes = TimeBins(solutions[0].requested).aligned(bands.seen).changes
+        score, norm = step_statistics(bands, changes, map)
+        return cls(solutions, changes, bands.can_change, bands.rank[-1], score, norm)
+
+    @property
+    def chi2(self) -> np.ndarray:
+        """Each band's `edit_chi2`."""
+        return -(self.score**2) / self.norm
 
 
 def step_statistics(

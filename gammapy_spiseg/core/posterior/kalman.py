@@ -9,7 +9,7 @@ curves. The state is every component's level, then each red noise that is not ze
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,9 @@ from .prior import FLAT, LEVEL, RED, WHITE
 from .variability import Variability
 
 __all__ = ["Noise", "Step", "filter_steps", "products", "residuals"]
+
+# Exposures whose innovations are multiplied at once, which is quicker than one by one.
+_BATCH = 16
 
 
 class Noise(NamedTuple):
@@ -61,7 +64,7 @@ class Noise(NamedTuple):
 class Step(NamedTuple):
     """What the filter does in one exposure of D detectors, to a state of S numbers."""
 
-    decay: np.ndarray  # (S, 1)
+    decay: np.ndarray  # (r, 1): of the red noises, which are the last r
     state: np.ndarray  # (s,): the numbers that this exposure sees
     loads: np.ndarray  # (D, s): their counts, whitened
     whitener: np.ndarray  # (D, D): makes the innovations independent
@@ -92,17 +95,16 @@ def filter_steps(
     diagonal, square = covariance.reshape(-1)[:: size + 1], unit**2
     for p, (lo, hi) in enumerate(pairwise(design.pointer)):
         gained = np.minimum(noise.variance[p] / square, FLAT)
-        decay = np.ones((size, 1))
-        decay[n:, 0] = noise.decay[p, red]
-        covariance[n:] *= decay[n:]
-        covariance[:, n:] *= decay[n:, 0]
+        decay = noise.decay[p, red, None]
+        covariance[n:] *= decay
+        covariance[:, n:] *= decay.T
         diagonal[:n] += gained[LEVEL]
         diagonal[n:] += gained[RED, red]
         seen = design.component[lo:hi]
         block, noisy = design.values[lo:hi].T * unit[seen], place[seen] >= 0
         state = np.concatenate([seen, place[seen[noisy]]])
         loads = np.concatenate([block, block[:, noisy]], axis=1)
-        spread = loads @ covariance[state]
+        spread = loads @ covariance.take(state, 0)
         total = spread[:, state] @ loads.T + (block * gained[WHITE, seen]) @ block.T
         total.flat[:: n_detectors + 1] += own[p]
         factor, failed = dpotrf(total, lower=True)
@@ -124,9 +126,9 @@ def _innovations(steps: Iterable[Step], columns: Iterable[np.ndarray]) -> Iterat
     mean = None
     for step, values in zip(steps, columns, strict=True):
         if mean is None:
-            mean = np.zeros((len(step.decay), values.shape[1]))
-        mean *= step.decay
-        surprise = step.whitener @ values - step.loads @ mean[step.state]
+            mean = np.zeros((step.gain.shape[1], values.shape[1]))
+        mean[len(mean) - len(step.decay) :] *= step.decay
+        surprise = step.whitener @ values - step.loads @ mean.take(step.state, 0)
         _add_product(mean, 1.0, step.gain, surprise)
         yield surprise
 
@@ -136,20 +138,21 @@ def products(steps: Iterable[Step], columns: Iterable[np.ndarray], width: int) -
 
     Exposures at the start in which all columns are zero may be left out of both.
     """
-    result = np.zeros((width, width))
-    for surprise in _innovations(steps, columns):
-        _add_product(result, 1.0, surprise, surprise)
+    result, innovations = np.zeros((width, width)), _innovations(steps, columns)
+    while batch := list(islice(innovations, _BATCH)):
+        rows = np.concatenate(batch)
+        result += rows.T @ rows
     return result
 
 
 def residuals(steps: Sequence[Step], data: np.ndarray) -> np.ndarray:
     """V**-1 times ``data``, (N, D), which are counts over their errors."""
     result = np.array([each[:, 0] for each in _innovations(steps, data[..., None])])
-    later = np.zeros(len(steps[0].decay))
+    later = np.zeros(steps[0].gain.shape[1])
     for p in range(len(steps) - 1, -1, -1):
         decay, state, loads, whitener, gain = steps[p]
         surprise = result[p] - gain @ later
         result[p] = surprise @ whitener
         later[state] += surprise @ loads
-        later *= decay[:, 0]
+        later[len(later) - len(decay) :] *= decay[:, 0]
     return result

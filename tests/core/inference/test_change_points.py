@@ -10,6 +10,11 @@ from gammapy_spiseg.core.inference.change_points import (
     describe_change_points,
     variability_probability,
 )
+from gammapy_spiseg.core.linear.edits import SingleEdits
+
+
+def variability(case, starts):
+    return variability_probability(SingleEdits.of([solved(case, starts)]), [3])
 
 
 def solved(case, starts):
@@ -19,7 +24,7 @@ def solved(case, starts):
 def test_significance_and_intervals_equal_refits():
     case = random_problem(0, 80, steps=0.05)
     solution = solved(case, case.starts)
-    points = describe_change_points([solution], levels=[0.9])
+    points = describe_change_points(SingleEdits.of([solution]), levels=[0.9])
     assert len(points) == len(solution.flux) - 4
     for point in points:
         j, without = point.component, solution.starts.copy()
@@ -46,22 +51,20 @@ def test_intervals_cover_and_are_not_wide(size):
 
 def test_variability_is_uniform_for_steady_sources_and_sure_for_a_step():
     none = np.zeros((120, 4), bool)
-    steady = [
-        variability_probability([solved(stepping_source(seed, 0), none)], [3]) for seed in range(80)
-    ]
+    steady = [variability(stepping_source(seed, 0), none) for seed in range(80)]
     assert stats.kstest(np.ravel(steady), "uniform").statistic < 0.15
     assert 0.1 <= np.mean(np.array(steady) > 0.9) < 0.2
     assert np.mean(np.array(steady) > 0.99) < 0.03
 
     case = stepping_source(0, 2.0)
-    assert variability_probability([solved(case, none)], [3])[0] > 0.9999
+    assert variability(case, none)[0] > 0.9999
     none[case.step, 0] = True
-    assert variability_probability([solved(case, none)], [3])[0] > 0.9999
+    assert variability(case, none)[0] > 0.9999
 
 
 def test_many_given_bins_do_not_make_a_source_variable():
     starts = np.zeros((120, 4), bool)
     starts[:, 0] = True
     cases = [stepping_source(seed, 0) for seed in range(40)]
-    values = [variability_probability([solved(case, starts)], [3])[0] for case in cases]
+    values = [variability(case, starts)[0] for case in cases]
     assert np.mean(np.array(values) > 0.99) == 0

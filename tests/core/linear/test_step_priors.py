@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from gammapy_spiseg.core.linear.bands import advance, join_fronts, open_fronts
-from gammapy_spiseg.core.linear.edits import edit_chi2, stack_solutions
+from gammapy_spiseg.core.linear.bands import advance, join_fronts, open_fronts, stack_bands
+from gammapy_spiseg.core.linear.edits import SingleEdits, edit_chi2
 from gammapy_spiseg.core.linear.problem import Problem
 from gammapy_spiseg.core.linear.scattered_window import open_scattered_window
 from gammapy_spiseg.core.linear.solver import solve
@@ -59,7 +59,7 @@ def test_the_solver_and_the_searches(seed):
     assert_allclose(solution.variance[solution.index], error**2, rtol=1e-8)
     assert solution.rank == round(rank)
 
-    bands, changes = stack_solutions([solution])
+    bands, changes = stack_bands([case.problem]), SingleEdits.of([solution]).changes
     first, last = open_fronts(bands, True), open_fronts(bands, False)
     before, after = (
         advance(bands, changes, first, 0, 9, True),
