@@ -75,6 +75,8 @@ def response_detectors(detectors: ArrayLike) -> np.ndarray:
     classes of the single events.
     """
     ids = np.atleast_1d(np.asarray(detectors))
+    if _are_singles(ids):
+        return ids.astype(int)
     ids = np.where(np.isin(ids, PULSE_SHAPE_DETECTORS), ids - PULSE_SHAPE_DETECTORS[0], ids)
     unknown = ~np.isin(ids, np.arange(LAST_PSEUDO_DETECTOR + 1))
     if unknown.any():
@@ -85,8 +87,15 @@ def response_detectors(detectors: ArrayLike) -> np.ndarray:
     return np.where(ids < N_RESPONSE_DETECTORS, ids, (ids - N_RESPONSE_DETECTORS) % N_DETECTORS)
 
 
+def _are_singles(ids: np.ndarray) -> bool:
+    """The usual case, which each source asks about, and which sets would take ten times as long."""
+    return ids.dtype.kind in "iu" and bool(np.all((ids >= 0) & (ids < N_DETECTORS)))
+
+
 def check_singles(detectors: ArrayLike) -> None:
     """Raise `ValueError` for anything but the single events of detectors 0-18."""
+    if _are_singles(np.asarray(detectors)):
+        return
     response_detectors(detectors)
     ids = np.setdiff1d(np.asarray(detectors, dtype=int), PULSE_SHAPE_DETECTORS)
     if np.any(ids >= N_DETECTORS):

@@ -110,7 +110,8 @@ class TracedResponse(Response):
     def _rates(self, rays: Rays, detectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         shadows = _table(self.geometry).shadows(rays)
         rates = shadows.reshape(-1, self.n_basis) @ weights
-        return rates.reshape(len(shadows), N_DETECTORS, -1).take(response_detectors(detectors), 1)
+        rates, ids = rates.reshape(len(shadows), N_DETECTORS, -1), response_detectors(detectors)
+        return rates if np.array_equal(ids, np.arange(N_DETECTORS)) else rates[:, ids]
 
     def matrix(self, energy_edges: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Each term's share of the area, times the redistribution; see `Response.matrix`."""

@@ -20,6 +20,8 @@ __all__ = ["Likelihood", "Prediction"]
 
 # A guard against a fit that never settles; it is then marked as not converged.
 _MAX_STEPS = 60
+# The most by which a weight may still change: in a final fit, and in one that is rough in chi2 too.
+_FINAL_WEIGHTS, _ROUGH_WEIGHTS = 0.01, 0.05
 _STALLED = 0.5  # of the smallest step so far; a fit that converges gains far more in two steps
 # No variance is taken as less than this share of one count, or of the typical counts if they are
 # fewer. Without a floor, a model near zero would give its datum all the weight.
@@ -246,6 +248,7 @@ class Likelihood:
         linear = self.statistic == "chi2" and not self.layout.fitted and not errors.shape
         steps: list[float] = []
         is_cycling = False
+        slack = np.clip(_ROUGH_WEIGHTS * np.sqrt(tolerance), _FINAL_WEIGHTS, _ROUGH_WEIGHTS)
         for n_steps in range(1, _MAX_STEPS + 1):
             solution = solve(self.problem(start, errors), starts)
             target = self.advance(start, solution, errors, is_cycling)
@@ -257,7 +260,8 @@ class Likelihood:
             reweighted = max(
                 reweighted, np.abs(np.log((1 + then.excess) / (1 + now.excess))).max() / 10
             )
-            settled = step < tolerance and reweighted < 0.01 and (start.loose == target.loose).all()
+            is_small = step < tolerance and reweighted < slack
+            settled = is_small and (start.loose == target.loose).all()
             if linear or (settled and start.fitted) or n_steps == _MAX_STEPS:
                 break
             # A flux near 3 sigma can count as bright, get a larger error for it, and so not count,

@@ -28,7 +28,7 @@ _N_CHANNELS = 6
 # keV they are near 30, 43, 67, 113 and 206 keV.
 _CROWDING = 1.5
 _N_EXPOSURES = 8  # that stand for a source's offsets; its area's slope changes slowly with them
-# Of chi2, for each datum. The weights must still settle to 1 %, and the step after the last would
+# Of chi2, for each datum. The weights must still settle to 5 %, and the step after the last would
 # then be hundreds of times smaller.
 _TOLERANCE = 0.05
 
