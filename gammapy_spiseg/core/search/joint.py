@@ -41,7 +41,7 @@ _REVISITS = (Revisit(90, 40, 32), Revisit(60, 48, 32), Revisit(200, 40, 32))
 _EXTRA_PASSES, _TRIALS, _N_LISTED = 4, 8.0, 400
 # A pass's time goes as the sum over exposures of the components in view, squared. Fields with a
 # smaller sum than this get more of all three, and larger ones fewer passes, within these factors.
-_USUAL_WORK, _PASS_FACTORS = 4.5e6, (0.75, 2.0)
+_USUAL_WORK, _PASS_FACTORS = 9e6, (0.75, 2.0)
 
 
 def search_jointly(
