@@ -27,8 +27,8 @@ from .._jit.kernels import (
 from .._jit.tile import add_tile
 from .._jit.vector import LANES, load, store
 from .front import cholesky
-from .window import Window
-from .window_rows import normal_row, normal_rows
+from .windows.rows import normal_row, normal_rows
+from .windows.window import Window
 
 __all__ = ["MAX_DEPTH", "EditTable", "commit", "is_full", "open_table", "revert", "toggle"]
 

@@ -12,7 +12,7 @@ from ..time_bins import TimeBins
 from .bands import Bands, Fronts, Map, advance, open_fronts, stack_bands, sweep
 from .edit_table import EditTable, open_table
 from .solver import Solution
-from .window import Room, Window, open_window
+from .windows.window import Room, Window, open_window
 
 __all__ = ["SingleEdits", "edit_chi2", "read_tables", "step_statistics"]
 

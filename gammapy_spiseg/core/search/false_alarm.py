@@ -17,7 +17,7 @@ import numpy as np
 from .._jit.kernels import compiled
 from ..linear.edit_table import EditTable
 from ..linear.edits import read_tables
-from ..linear.window import Window
+from ..linear.windows.window import Window
 from .objective import has_room
 from .penalties import false_rate, lowest_penalty
 from .running_search import RunningSearch

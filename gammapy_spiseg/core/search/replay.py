@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linear.bands import Fronts, advance
-from ..linear.window import Window
+from ..linear.windows.window import Window
 from .objective import TOLERANCE, keeps_lengths
 from .running_search import RunningSearch
 from .window.trials import search_window

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linear.scattered_window import open_scattered_window
+from ..linear.windows.scattered import open_scattered_window
 from .replay import Cursor, Edit, Trials, piece_edges, search_pieces
 from .running_search import RunningSearch
 

@@ -12,7 +12,7 @@ from ..._cores import Crew
 from ..._interrupts import Interruption
 from ..linear.bands import Bands, Fronts, advance, join_fronts, open_fronts, sweep
 from ..linear.problem import Problem
-from ..linear.window import Room
+from ..linear.windows.window import Room
 from .meter import Meter
 from .objective import Objective
 

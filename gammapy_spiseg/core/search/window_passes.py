@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..linear.window import open_window
+from ..linear.windows.window import open_window
 from .replay import Cursor, Edit, Trials, n_pieces, search_pieces
 from .running_search import RunningSearch
 

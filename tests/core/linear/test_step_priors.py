@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from gammapy_spiseg.core.linear.bands import advance, join_fronts, open_fronts, stack_bands
 from gammapy_spiseg.core.linear.edits import SingleEdits, edit_chi2
 from gammapy_spiseg.core.linear.problem import Problem
-from gammapy_spiseg.core.linear.scattered_window import open_scattered_window
 from gammapy_spiseg.core.linear.solver import solve
+from gammapy_spiseg.core.linear.windows.scattered import open_scattered_window
 from gammapy_spiseg.core.options import PosteriorOptions
 from gammapy_spiseg.core.posterior.sampler import sample
 from gammapy_spiseg.core.posterior.tracks import STEADY

@@ -14,8 +14,8 @@ from gammapy_spiseg.core.linear.bands import (
     stack_bands,
 )
 from gammapy_spiseg.core.linear.front import empty_front
-from gammapy_spiseg.core.linear.window import open_window
-from gammapy_spiseg.core.linear.window_rows import normal_row, normal_rows
+from gammapy_spiseg.core.linear.windows.rows import normal_row, normal_rows
+from gammapy_spiseg.core.linear.windows.window import open_window
 from gammapy_spiseg.core.time_bins import TimeBins
 
 SEEDS = st.integers(0, 10**6)

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gammapy_spiseg.core import Problem, segment
 from gammapy_spiseg.core.linear.bands import stack_bands
 from gammapy_spiseg.core.linear.edit_table import open_table, toggle
-from gammapy_spiseg.core.linear.scattered_window import open_scattered_window
-from gammapy_spiseg.core.linear.stored_window import narrow_window
-from gammapy_spiseg.core.linear.window import open_window
+from gammapy_spiseg.core.linear.windows.scattered import open_scattered_window
+from gammapy_spiseg.core.linear.windows.stored import narrow_window
+from gammapy_spiseg.core.linear.windows.window import open_window
 from gammapy_spiseg.core.search import joint, replay, revisits, window_passes
 from gammapy_spiseg.core.search.objective import Objective
 from gammapy_spiseg.core.search.revisits import Revisit, run_revisits

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._jit.kernels import aligned_empty, compiled, compiled_inner
 from ...linear.edit_table import DEPTH, EditTable, revert, toggle
-from ...linear.window import Window
+from ...linear.windows.window import Window
 from ..objective import TOLERANCE, Objective, has_room
 
 __all__ = [

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._jit.kernels import compiled, compiled_inner
 from ...linear.edit_table import N_CHOSEN, EditTable
-from ...linear.window import Window
+from ...linear.windows.window import Window
 from .moves import Moves, excursion_gains, gains, uniform
 
 __all__ = ["shortlist"]

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._jit.kernels import compiled, compiled_inner
 from ...linear.edit_table import MAX_DEPTH, N_CHOSEN, EditTable, commit, is_full, open_table
-from ...linear.stored_window import narrow_window
-from ...linear.window import Window
+from ...linear.windows.stored import narrow_window
+from ...linear.windows.window import Window
 from ..objective import TOLERANCE, Objective
 from .moves import (
     Moves,

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit.kernels import aligned_empty, aligned_zeros, compiled, compiled_inner, padded
-from .._jit.tile import add_tile
-from .._jit.vector import LANES, load, spread, store, summed, zeros
-from .bands import Bands, Fronts, add_data, added_link
-from .front import cholesky, element, empty_front
+from ..._jit.kernels import aligned_empty, aligned_zeros, compiled, compiled_inner, padded
+from ..._jit.tile import add_tile
+from ..._jit.vector import LANES, load, spread, store, summed, zeros
+from ..bands import Bands, Fronts, add_data, added_link
+from ..front import cholesky, element, empty_front
 
 __all__ = ["NO_STRETCH", "Room", "Stretch", "Window", "open_window", "sheet_of", "sheet_room"]
 

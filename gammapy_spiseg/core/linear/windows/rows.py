@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit.kernels import (
+from ..._jit.kernels import (
     add_product,
     add_scaled,
     aligned_zeros,
@@ -13,8 +13,8 @@ from .._jit.kernels import (
     dot,
     padded,
 )
-from .._jit.tile import add_tile
-from .._jit.vector import LANES, load, spread, store, summed, zeros
+from ..._jit.tile import add_tile
+from ..._jit.vector import LANES, load, spread, store, summed, zeros
 from .window import Window, sheet_of, sheet_room
 
 __all__ = ["later_products", "normal_row", "normal_rows"]

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._jit.kernels import compiled
-from .bands import Bands, Fronts, add_data, added_link
-from .front import element
-from .stored_window import Steps, eliminate_held
+from ..._jit.kernels import compiled
+from ..bands import Bands, Fronts, add_data, added_link
+from ..front import element
+from .stored import Steps, eliminate_held
 from .window import NO_STRETCH, Window
 
 __all__ = ["open_scattered_window"]

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit.kernels import aligned_empty, compiled, compiled_inner, padded, staggered
-from .._jit.vector import LANES
-from .front import cholesky, element
+from ..._jit.kernels import aligned_empty, compiled, compiled_inner, padded, staggered
+from ..._jit.vector import LANES
+from ..front import cholesky, element
+from .rows import later_products
 from .window import Window
-from .window_rows import later_products
 
 __all__ = ["Steps", "eliminate_held", "narrow_window"]
 

@@ -1,0 +1,1 @@
+"""The exact problem of a few candidate steps, with all other data folded into two fronts."""
