@@ -162,5 +162,13 @@ def _result(
         interrupted=interrupted,
         external={data.names[j]: own.blocks.curve for j, own in external.items() if j in reported},
         _spectra=[source.spectral_model.copy() for source in sources],
-        _live=LiveFit(dataset, data.sources, reported, data.bands, fits, options.progress),
+        _live=LiveFit(
+            dataset,
+            data.sources,
+            reported,
+            data.bands,
+            fits,
+            options.progress,
+            options.search.n_jobs,
+        ),
     )

@@ -17,7 +17,7 @@ from .detectors import N_DETECTORS, check_singles, response_detectors
 from .grid import Grid, interpolate, to_directions
 from .materials import ALUMINIUM, log_log, scattered_below
 from .response import LOW_ENERGY_NOTE, Rays, Response, checked_edges, full_absorption
-from .tracing import SIGNED, Geometry, trace
+from .tracing import SIGNED, Geometry, load_tracer, trace
 
 __all__ = ["TracedResponse"]
 
@@ -99,11 +99,13 @@ class TracedResponse(Response):
         return _table(self.geometry).shadows(rays)[:, response_detectors(detectors)]
 
     def trace_ahead(self) -> Iterator[None]:
-        """Trace the whole field of view now; yield after one node, and then after each batch."""
+        """Trace the whole field of view now; yield once the code is loaded, and after batches."""
+        load_tracer()
+        yield
         table = _table(self.geometry)
         reach = self.max_offset + 2 * _GRID.step[0]
         nodes = np.flatnonzero(table.directions[:, 0] > np.cos(np.radians(reach)))
-        for part in np.split(nodes, range(1, len(nodes), _BATCH)):
+        for part in np.split(nodes, range(_BATCH, len(nodes), _BATCH)):
             table.fill(part[table.missing[part]])
             yield
 

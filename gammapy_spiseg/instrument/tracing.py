@@ -68,6 +68,11 @@ class Geometry(NamedTuple):
     side_gain: float = 0.049  # the area of an outer crystal's free side, over that of its face
 
 
+def load_tracer() -> None:
+    """Load the compiled code by tracing no ray, which spares making the mask's map."""
+    _trace(Geometry(), np.zeros((2, 2, 1)), np.zeros((0, 0), complex), np.zeros(0, complex))
+
+
 def trace(geometry: Geometry, directions: np.ndarray, energy: np.ndarray) -> np.ndarray:
     """Each detector's area over that of a fully lit one on axis, (n, 19, n_energy).
 

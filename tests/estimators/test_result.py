@@ -8,12 +8,13 @@ from gammapy.datasets import Datasets
 from gammapy.estimators import FluxPoints
 from gammapy.maps import Map
 from gammapy.modeling import Fit
-from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
+from gammapy.modeling.models import PointSpatialModel, PowerLawSpectralModel, SkyModel
 from helpers.small_field import FLARE, N, band_share, mid_mjd, offset, small_field, true_fluxes
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_spiseg import FieldResult
 from gammapy_spiseg import LightCurveSegmentationEstimator as Estimator
+from gammapy_spiseg.estimators.results.sources import source_table
 
 
 def test_sources_by_name_index_and_position(field):
@@ -189,3 +190,12 @@ def test_close_sources_are_confused_and_their_sum_is_right():
     rows = [a["index"], b["index"]]
     error = np.sqrt(field.bands[0].covariance[rows][:, rows].sum())
     assert error < a["flux_err"] and abs(a["flux"] + b["flux"] - 0.08) < 3 * error
+
+
+@pytest.mark.parametrize("frame", ["icrs", "galactic"])
+@pytest.mark.parametrize("place", [("-10 deg", "20 deg"), ("1 rad", "-0.5 rad")])
+def test_the_table_has_a_sources_equatorial_position(place, frame):
+    spatial = PointSpatialModel(lon_0=place[0], lat_0=place[1], frame=frame)
+    (row,) = source_table([SkyModel(PowerLawSpectralModel(), spatial)])
+    expected = SkyCoord(*place, frame=frame).icrs
+    assert_allclose([row["ra"], row["dec"]], [expected.ra.deg, expected.dec.deg], atol=1e-10)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from helpers.small_field import EDGES, band_share, offset, small_field
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_spiseg import (
     FieldResult,
@@ -21,7 +21,7 @@ from gammapy_spiseg.core.transients.search import find_transients, new_sky
 from gammapy_spiseg.datasets.simulate import dither_pointings
 from gammapy_spiseg.estimators.transients import stage
 from gammapy_spiseg.estimators.transients.naming import known_within, position_name
-from gammapy_spiseg.estimators.transients.search import directions_of, sky_of
+from gammapy_spiseg.estimators.transients.search import directions_of, search, sky_of
 from gammapy_spiseg.instrument.attitude import unit_vector
 
 N, NEW = 50, (1.7, -1.2)
@@ -210,6 +210,13 @@ def test_the_search_does_not_depend_on_the_unit_of_flux(found):
         results.append([each.located.radius, each.located.trial.flux[0] * unit, each.false_alarm])
         assert len(fractions) > 20 and (np.diff(fractions) > 0).all() and fractions[-1] < 1
     assert_allclose(*results, rtol=1e-2)
+
+
+def test_the_search_does_not_depend_on_the_threads(found):
+    one, three = (search(replace(found._live, n_jobs=n), found.bands) for n in (1, 3))
+    assert len(one.detections) == 1
+    assert_array_equal(*(each.detections["ra", "dec", "significance"] for each in (one, three)))
+    assert_array_equal(one.sky, three.sky)
 
 
 def test_ctrl_c_keeps_the_light_curves_and_the_search_can_be_made_later(monkeypatch):

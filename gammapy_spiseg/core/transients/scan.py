@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit.kernels import compiled, compiled_inner
+from ..linear.bands import Map
 from ..posterior.prior import RED, WHITE
 from .residuals import Residuals
 from .view import SkyView, on_table, patches
@@ -31,6 +32,7 @@ _PATCH = 7.0
 _VARIABLE = 2
 # Degrees. Lesser maxima closer to a peak than this are on its slope: SPI resolves 2.5 degrees.
 _APART = 1.5
+_AT_ONCE = 16  # patches that the threads share between two reports of progress
 
 
 class Scan(NamedTuple):
@@ -62,14 +64,17 @@ def _lattice() -> tuple[list[np.ndarray], np.ndarray, float]:
 class Scanner:
     """Approximate sums for any trials, in the bands of ``residuals``.
 
-    ``spectra``, (S, band), are the fluxes of the S kinds of source that are tried.
+    ``spectra``, (S, band), are the fluxes of the S kinds of source that are tried. ``map`` may
+    be that of a pool of threads.
     """
 
-    def __init__(self, residuals: Sequence[Residuals], spectra: np.ndarray, reach: float) -> None:
+    def __init__(
+        self, residuals: Sequence[Residuals], spectra: np.ndarray, reach: float, map: Map = map
+    ) -> None:
         self._views = [each.band.view for each in residuals]
         self._weights = [_weights(each) for each in residuals]
         self._used = np.any([each.band.fit.informative for each in residuals], axis=0)
-        self._spectra, self._reach = spectra, reach
+        self._spectra, self._reach, self._map = spectra, reach, map
 
     def by_exposure(self, directions: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The score and the information, (2, band, m, n), of m ``directions`` in n exposures."""
@@ -89,12 +94,17 @@ class Scanner:
         # Of exposures that point alike, one is enough to tell which patches are in view.
         distinct = axes[np.unique(np.rint(axes * 200) @ [1, 512, 512**2], return_index=True)[1]]
         wanted = np.flatnonzero((centres @ distinct.T > least - 0.01).any(axis=1))
-        parts = [_empty_scan(np.empty((0, 3)), n_classes)]
-        for i in wanted:
-            rows = used[axes @ centres[i] > least]
-            parts.append(part := _empty_scan(groups[i], n_classes))
+
+        def scan_patch(i: int) -> Scan:
+            rows, part = used[axes @ centres[i] > least], _empty_scan(groups[i], n_classes)
             _best_boxes(self.by_exposure(groups[i], rows), self._spectra, rows, *part[1:])
-            tick(1 / len(wanted))
+            return part
+
+        parts = [_empty_scan(np.empty((0, 3)), n_classes)]
+        for first in range(0, len(wanted), _AT_ONCE):
+            some = wanted[first : first + _AT_ONCE]
+            parts += self._map(scan_patch, some)
+            tick(len(some) / len(wanted))
         whole = Scan(*map(np.concatenate, zip(*parts, strict=True)))
         return Scan(*(values[whole.n_exposures > 0] for values in whole))
 

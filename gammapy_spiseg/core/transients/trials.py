@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlog1py
 
+from ..linear.bands import Map
 from .residuals import Band, Peeled, Residuals, Sums
 from .scan import Scanner
 
@@ -54,6 +55,8 @@ class Sky:
         Called with the number of exposures, whenever some have been filtered.
     lenient : bool
         See `Residuals`.
+    map : callable
+        That of a pool of threads, for the scan.
     """
 
     bands: Sequence[Band]
@@ -62,6 +65,7 @@ class Sky:
     tick: Callable[[float], None]
     peeled: Sequence[Peeled] = ()
     lenient: bool = False
+    map: Map = map
 
     @cached_property
     def residuals(self) -> list[Residuals]:
@@ -74,7 +78,7 @@ class Sky:
     @cached_property
     def scanner(self) -> Scanner:
         """For approximate trials."""
-        return Scanner(self.residuals, self.spectra, self.reach)
+        return Scanner(self.residuals, self.spectra, self.reach, self.map)
 
     def sums(self, directions: np.ndarray, spans: np.ndarray) -> list[Sums]:
         """In each band, those of sources at ``directions`` (m, 3) during ``spans`` (m, 2)."""

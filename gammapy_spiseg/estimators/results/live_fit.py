@@ -25,6 +25,8 @@ class LiveFit:
         In keV; ``fits`` has an item for each.
     progress : bool, optional
         Whether to show progress bars; None leaves it to `progress_bar`.
+    n_jobs : int, optional
+        The threads that the run was given; None for one on each core.
     """
 
     dataset: SPIDataset
@@ -33,3 +35,4 @@ class LiveFit:
     bands: np.ndarray
     fits: list[CountsFit]
     progress: bool | None
+    n_jobs: int | None = None

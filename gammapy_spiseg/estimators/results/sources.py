@@ -12,6 +12,7 @@ from astropy.table import Column, Table
 from gammapy.modeling.models import (
     CompoundSpectralModel,
     ExpCutoffPowerLawSpectralModel,
+    PointSpatialModel,
     PowerLawSpectralModel,
     SkyModel,
     SpectralModel,
@@ -105,6 +106,10 @@ def source_table(models: Sequence[SkyModel]) -> Table:
 
 
 def _ra_dec(model: SkyModel) -> tuple[float, float]:
+    spatial = model.spatial_model
+    if type(spatial) is PointSpatialModel and spatial.frame == "icrs":  # spares a slow SkyCoord
+        ra, dec = (par.quantity.to_value("deg") for par in (spatial.lon_0, spatial.lat_0))
+        return ra % 360, dec
     position = getattr(model, "position", None)
     if position is None:
         return np.nan, np.nan

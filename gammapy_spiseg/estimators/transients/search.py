@@ -9,6 +9,7 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
+from ..._cores import Crew
 from ..._progress import progress_bar
 from ...core.counts.fit import fit_counts
 from ...core.linear.blas import serial_blas
@@ -36,8 +37,9 @@ _NOWHERE = np.full(3, np.nan)
 @serial_blas()
 def search(live: LiveFit, bands: Sequence[BandResult]) -> TransientSearch:
     """Search all ``bands`` of a result at once."""
-    with progress_bar(live.progress, "Transients") as report:
-        findings = find_transients(sky_of(live, bands, report), directions_of(live))
+    with progress_bar(live.progress, "Transients") as report, Crew(live.n_jobs) as crew:
+        sky = replace(sky_of(live, bands, report), map=crew.map)
+        findings = find_transients(sky, directions_of(live))
         report(1.0)
     return _record(findings, live)
 
