@@ -40,8 +40,8 @@ _REVISITS = (Revisit(90, 40, 32), Revisit(60, 48, 32), Revisit(200, 40, 32))
 # other candidates that a window's rebuilds choose among.
 _EXTRA_PASSES, _TRIALS, _N_LISTED = 4, 8.0, 400
 # A pass's time goes as the sum over exposures of the components in view, squared. Fields with a
-# smaller sum than this get more of all three, and larger ones fewer passes, within these factors.
-_USUAL_WORK, _PASS_FACTORS = 9e6, (0.75, 2.0)
+# smaller sum than this get more of all three, up to this factor.
+_USUAL_WORK, _MOST_EXTRA = 9e6, 2.0
 
 
 def search_jointly(
@@ -50,10 +50,10 @@ def search_jointly(
     """Lower the cost of ``search.changes``. ``reprice`` may set new penalties along the way."""
     rng, revisit_rng = np.random.default_rng(0), np.random.default_rng(1)
     work = np.sum(np.diff(search.bands.pointer) ** 2)
-    more = float(np.clip(np.sqrt(_USUAL_WORK / work), *_PASS_FACTORS))
+    more = float(np.clip(np.sqrt(_USUAL_WORK / work), 1.0, _MOST_EXTRA))
     n_passes = 2 + round(_EXTRA_PASSES * more * np.sqrt(effort))
-    n_listed = _N_LISTED * max(more, 1) * max(effort, 1) ** 0.25
-    trials = Trials(_TRIALS * max(more, 1) * np.sqrt(effort), round(n_listed))
+    n_listed = _N_LISTED * more * max(effort, 1) ** 0.25
+    trials = Trials(_TRIALS * more * np.sqrt(effort), round(n_listed))
     # The passes that each stage precedes.
     stages = {
         "reprice": {0, 1, n_passes // 4, n_passes // 2},  # often while the bins still change much
