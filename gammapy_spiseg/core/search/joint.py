@@ -14,7 +14,9 @@ import numpy as np
 from ..linear.exposure_fluxes import held_gains
 from ..linear.problem import Problem
 from ..linear.solver import solve
-from .long_edits import try_long_edits
+from .guesses.ghosts import guess_flares
+from .guesses.judging import try_guesses
+from .guesses.long_edits import guess_long_edits
 from .replay import Trials
 from .revisits import Revisit, run_revisits
 from .running_search import RunningSearch
@@ -57,16 +59,18 @@ def search_jointly(
     # The passes that each stage precedes.
     stages = {
         "reprice": {0, 1, n_passes // 4, n_passes // 2},  # often while the bins still change much
-        "long edits": {1, *range(1, n_passes - 1, 4)},  # with passes left to tidy up after them
+        "guesses": {1, *range(1, n_passes - 1, 4)},  # with passes left to tidy up after them
         "revisits": set(range(2, n_passes)),  # the dearest, and so not at effort 0
     }
     given, many_fields = search.changes, True
     _admit_gradually(search, rng, share=2 / (2 + n_passes))
+    # Before the penalties are set again: they then favour whichever source holds a flare.
+    try_guesses(search, [guess_flares], trials)
     for i in range(n_passes):
         if i in stages["reprice"] and reprice is not None:
             reprice(search)
-        if i in stages["long edits"]:
-            try_long_edits(search)
+        if i in stages["guesses"]:
+            try_guesses(search, [guess_long_edits, guess_flares], trials)
         done = (3 + i) / (2 + n_passes)
         if i in stages["revisits"] and many_fields:
             search.meter.goal = (search.meter.goal + done) / 2

@@ -1,33 +1,21 @@
 import numpy as np
 import pytest
 from helpers.dense import dense_cost, random_problem, step_columns, visiting_problem
+from helpers.searches import search_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gammapy_spiseg.core import Problem, segment
-from gammapy_spiseg.core.linear.bands import stack_bands
+from gammapy_spiseg.core import segment
 from gammapy_spiseg.core.linear.edit_table import open_table, toggle
 from gammapy_spiseg.core.linear.windows.scattered import open_scattered_window
 from gammapy_spiseg.core.linear.windows.stored import narrow_window
 from gammapy_spiseg.core.linear.windows.window import open_window
 from gammapy_spiseg.core.search import joint, replay, revisits, window_passes
-from gammapy_spiseg.core.search.objective import Objective
 from gammapy_spiseg.core.search.revisits import Revisit, run_revisits
-from gammapy_spiseg.core.search.running_search import RunningSearch
-from gammapy_spiseg.core.time_bins import TimeBins
 
 SHAPE = Revisit(length=100, n_slots=5, width=32)
 TRIALS = replay.Trials(10.0, 500)
-
-
-def search_of(*cases, penalty=10.0):
-    problems = [Problem(case.counts, case.design, case.sigma, case.mask) for case in cases]
-    bands = stack_bands(problems)
-    n = bands.link.shape[1]
-    objective = Objective(False, np.full(n, penalty), bands.can_change, bands.rank, np.ones(n, int))
-    changes = TimeBins(cases[0].starts).aligned(problems[0].seen).changes
-    return RunningSearch(problems, bands, objective, changes, np.arange(n) == n - 1)
 
 
 def fronts_around(search, lo, hi):

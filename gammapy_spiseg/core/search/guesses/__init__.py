@@ -1,0 +1,1 @@
+"""Edits that no window would find: guessed from a fit, then costed exactly."""

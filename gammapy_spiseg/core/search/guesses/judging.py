@@ -1,0 +1,79 @@
+"""Costing the guesses exactly, and making those that pay."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from ...linear.bands import Fronts, advance
+from ...linear.solver import Solution, solve
+from ...linear.windows.window import open_window
+from ..objective import TOLERANCE, keeps_lengths
+from ..replay import FRONT_SPACING, Trials
+from ..running_search import RunningSearch
+from ..window.trials import search_window
+from .guess import Guess
+
+__all__ = ["try_guesses"]
+
+#: Makes guesses from the fit of each band on the present bins.
+Guesser = Callable[[RunningSearch, Sequence[Solution]], list[Guess]]
+
+
+def try_guesses(search: RunningSearch, guessers: Sequence[Guesser], trials: Trials) -> None:
+    """Make the guessed edits that lower the cost; their windows are searched with ``trials``."""
+    solutions = search.crew.map(partial(solve, starts=search.changes), search.problems)
+    if not (guesses := [guess for guesser in guessers for guess in guesser(search, solutions)]):
+        return
+    n_exposures = len(search.changes)
+    edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
+    before, after = search.crew.map(partial(search.sweep, edges), (True, False))
+    present = search.cost_from(before, after[0])
+    judged = search.crew.map(partial(_judge, search, before, after, trials), guesses)
+    judged.sort(key=lambda pair: pair[0])
+    better = [edit for cost, edit in judged if cost < present - TOLERANCE]
+    # Two edits may explain the same counts: then keep only the better half, and so on.
+    while better:
+        changes = _edited(search.changes, better)
+        if len(better) == 1 or (
+            search.cost(changes) < judged[0][0]
+            and keeps_lengths(search.objective, changes, *np.nonzero(changes != search.changes))
+        ):
+            search.changes = changes
+            return
+        better = better[: len(better) // 2]
+
+
+def _edited(changes: np.ndarray, edits: list[Guess]) -> np.ndarray:
+    edited = changes.copy()
+    for exposures, components, _ in edits:
+        edited[exposures, components] = ~changes[exposures, components]
+    return edited
+
+
+def _judge(
+    search: RunningSearch, before: list[Fronts], after: list[Fronts], trials: Trials, guess: Guess
+) -> tuple[float, Guess]:
+    """The cost with a guess made, and all that it toggles; the fronts are `FRONT_SPACING` apart."""
+    search.interruption.check()
+    bands, objective, changes = search.bands, search.objective, _edited(search.changes, [guess])
+    if not keeps_lengths(objective, changes, guess.exposures, guess.components):
+        return np.inf, guess
+    reach = [*guess.exposures, *guess.window]
+    first, last = min(reach) // FRONT_SPACING, max(reach) // FRONT_SPACING
+    lo, hi = first * FRONT_SPACING, min((last + 1) * FRONT_SPACING, len(changes))
+    if not guess.window:
+        moved = advance(bands, changes, before[first], lo, hi, True)
+        return search.cost_between(moved, after[last]), guess
+
+    start, stop = guess.window.start, guess.window.stop
+    earlier = advance(bands, changes, before[first], lo, start, True)
+    later = advance(bands, changes, after[last], stop, hi, False)
+    window = open_window(bands, earlier, later, start, stop, search.room)
+    flag = np.frombuffer(search.interruption.flag, bool)
+    search_window(objective, window, changes, *trials, start, flag)
+    exposures, components = np.nonzero(changes[lo:hi] != search.changes[lo:hi])
+    moved = advance(bands, changes, earlier, start, stop, True)
+    return search.cost_between(moved, later), Guess(lo + exposures, components)
