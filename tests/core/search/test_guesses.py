@@ -38,11 +38,13 @@ def source_steps(problems, constraints=None, **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"effort": 0}, {"cost": "flat"}])
-@pytest.mark.parametrize(("seed", "n_bands"), [(0, 1), (1, 1), (2, 2)])
-def test_a_flare_between_long_absences_leaves_no_ghosts(seed, n_bands, options):
+@pytest.mark.parametrize("n_bands", [1, 2])
+def test_a_flare_between_long_absences_leaves_no_ghosts(n_bands, options):
     seen = [*range(40), 140, *range(260, 300)]
-    problems = [lone_flare(10 * seed + band, seen, 140) for band in range(n_bands)]
-    assert source_steps(problems, **options) == [[140, 0], [260, 0]]
+    # The windows alone leave ghosts in a few of ten such fields.
+    for seed in range(10):
+        problems = [lone_flare(seed + 10 * band, seen, 140) for band in range(n_bands)]
+        assert source_steps(problems, **options) == [[140, 0], [260, 0]]
 
 
 @pytest.mark.parametrize(

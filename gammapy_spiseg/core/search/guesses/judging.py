@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,12 +25,13 @@ Guesser = Callable[[RunningSearch, Sequence[Solution]], list[Guess]]
 
 def try_guesses(search: RunningSearch, guessers: Sequence[Guesser], trials: Trials) -> None:
     """Make the guessed edits that lower the cost; their windows are searched with ``trials``."""
-    solutions = search.crew.map(partial(solve, starts=search.changes), search.problems)
-    if not (guesses := [guess for guesser in guessers for guess in guesser(search, solutions)]):
-        return
     n_exposures = len(search.changes)
     edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
-    before, after = search.crew.map(partial(search.sweep, edges), (True, False))
+    jobs: list[Callable[[], Any]] = [partial(solve, p, search.changes) for p in search.problems]
+    jobs += [partial(search.sweep, edges, forward) for forward in (True, False)]
+    *solutions, before, after = search.crew.run(jobs)
+    if not (guesses := [guess for guesser in guessers for guess in guesser(search, solutions)]):
+        return
     present = search.cost_from(before, after[0])
     judged = search.crew.map(partial(_judge, search, before, after, trials), guesses)
     judged.sort(key=lambda pair: pair[0])
