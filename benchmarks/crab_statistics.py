@@ -9,6 +9,7 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from fields import DATA
 
 from gammapy_spiseg import SPIDataset, read_catalog
 from gammapy_spiseg.core.counts.fit import fit_counts
@@ -62,7 +63,7 @@ def flare_errors(model, source, first, length, rng):
     return edges, (added_flux - 0.25 * CRAB) / fit.error[found], fit.starts[:, :-1].sum(axis=0)
 
 
-def main(data="../shared/data"):
+def main(data=DATA):
     dataset = read_crab(data)
     crab, edges = index_of(dataset, "Crab"), dataset.observation.energy_edges
     print("keV           bins  others split  response error  chi2/dof  statistical alone")

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from fields import DATA
 
 from gammapy_spiseg import LightCurveSegmentationEstimator, SPIDataset, read_catalog
 from gammapy_spiseg.core.counts.search_and_refit import search_counts
@@ -52,7 +53,7 @@ def finds_flare(fit, crab, first, rng):
     return len(edges) > 1, all(np.abs(edges - edge).min() <= 3 for edge in (first, first + 20))
 
 
-def main(data="../shared/data", stride=1):
+def main(data=DATA, stride=1):
     logging.disable(logging.WARNING)
     for group, bands in GROUPS.items():
         dataset, crab = read(data, group)

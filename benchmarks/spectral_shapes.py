@@ -14,6 +14,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from benchmark_fields import record_times
+from fields import DATA
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers.spectra import band_flux, cutoff_law, observe, scaled
@@ -149,7 +150,7 @@ def changing(seeds):
         print(f"  {band!s:10}", *(f"{b:+7.1%}{p:6.2f}" for b, p in zip(bias, pull, strict=True)))
 
 
-def crab(_, path="../shared/data/spi/crab_0043_0045"):
+def crab(_, path=DATA / "spi/crab_0043_0045"):
     print("The real Crab, with the built-in catalogue")
     dataset = SPIDataset.read(path)
     dataset.models = read_catalog(near=SkyCoord(83.63, 22.01, unit="deg"))
