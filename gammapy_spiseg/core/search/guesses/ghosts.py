@@ -33,15 +33,15 @@ def guess_flares(search: RunningSearch, solutions: Sequence[Solution]) -> list[G
     starts[0] = True
     bins = TimeBins(starts)
     brief = _is_brief(search, bins)
-    flux = np.array([np.append(s.flux, 0)[s.index[bins.first, bins.component]] for s in solutions])
+    flux = np.array([solution.levels[bins.first, bins.component] for solution in solutions])
     excess = _excess(bins, brief, flux)
-    suspects = np.flatnonzero((brief[bins.index] & search.bands.seen).any(axis=1))
+    in_brief_bin = brief[bins.index] & search.bands.seen
+    suspects = np.flatnonzero(in_brief_bin.any(axis=1))
     residuals = np.array([solution.residuals for solution in solutions])
 
     def explain(rows: np.ndarray) -> list[tuple[float, int, np.ndarray, np.ndarray]]:
         search.interruption.check()
-        index = bins.index[rows]
-        held = brief[index] & (search.bands.rank[rows + 1] > search.bands.rank[rows])
+        index, held = bins.index[rows], in_brief_bin[rows]
         flaring, gain = _pursue(search, rows, residuals[:, rows], excess[:, index], held)
         new, ghosts = flaring & ~held, held & ~flaring
         promising = np.flatnonzero(new.any(axis=1) & ghosts.any(axis=1) & (gain > 0))
