@@ -15,6 +15,7 @@ from ..linear.solver import UNDETERMINED, Solution, solve
 from ..options import FitOptions
 from .aperture_errors import ApertureErrors, aperture_columns
 from .brightness import Brightness, grown_sources
+from .edge_steps import false_step_variance
 from .error_draws import draw_errors, draw_scores
 from .error_estimates import estimate_errors
 from .likelihood import Likelihood, Prediction
@@ -300,10 +301,9 @@ class CountsFit:
     @property
     def error_sys(self) -> np.ndarray:
         """Each bin's error from the response; infinite where undetermined."""
-        variance = (self._scale_errors * self.solution.flux) ** 2
+        variance = (self._scale_errors * self.solution.flux) ** 2 + self._false_step_variance
         if self.systematic:
-            drawn = (np.sum(draws**2, axis=1) for draws in self._flux_draws)
-            variance += np.maximum.reduce([self.scatter_variance, *drawn])
+            variance += self._drawn_variance
         if self.systematic and self.aperture is None:
             variance += (_SPILL * self.systematic) ** 2 * spill(self.solution, self.model.n_sources)
         return np.where(self.solution.determined, np.sqrt(variance), np.inf)
@@ -387,6 +387,27 @@ class CountsFit:
         return [self.solution.covariance_times(scores) for scores in self.coherent_scores]
 
     @cached_property
+    def _drawn_variance(self) -> np.ndarray:
+        """The variance of those draws, but no less than that of errors that average down, (B,)."""
+        drawn = (np.sum(draws**2, axis=1) for draws in self._flux_draws)
+        return np.maximum.reduce([self.scatter_variance, *drawn])
+
+    @cached_property
+    def _false_step_variance(self) -> np.ndarray:
+        """What steps that may be the edge's gain error add to each bin's variance, (B,)."""
+        solution, edge = self.solution, self.edge_errors(self.solution)
+        result = np.zeros(len(edge))
+        if not edge.any():
+            return result
+        own = solution.determined & (solution.component < self.model.n_sources)
+        source, exposures = solution.component[own], np.bincount(solution.entry_bin)[own]
+        # A source whose bins hold n exposures has a step at one place in n.
+        odds = np.bincount(source, exposures)[source] / np.bincount(source)[source]
+        variance = (solution.variance - self.scatter_variance + self._drawn_variance)[own]
+        result[own] = false_step_variance(solution.flux[own], variance, edge[own], source, odds)
+        return result
+
+    @cached_property
     def scatter_variance(self) -> np.ndarray:
         """The part of ``solution.variance`` that is due to the response errors, taken as noise."""
         variance = self.solution.variance
@@ -462,6 +483,7 @@ class CountsFit:
         variance = np.sum(w * covariance, axis=0)
         scatter = np.zeros(len(variance))
         coherent = ((self._scale_errors * solution.flux) @ w) ** 2
+        coherent += self._false_step_variance @ w**2
         if self.systematic:
             scatter = _share(variance, np.sum(w * self._nudged.covariance_times(w), axis=0))
             drawn = (np.sum((w.T @ draws) ** 2, axis=1) for draws in self._flux_draws)
