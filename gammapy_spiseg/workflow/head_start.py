@@ -95,6 +95,7 @@ def compile_later_stages() -> None:
     for _ in chain.warm_up(10, 2.0):
         pass
     Tally(tracks).add(chain.state)
+    chain.write_flux(np.arange(n), times, np.empty(n, np.float32))
     # Not the windows: the main process has just compiled most of them for its search.
     flux_series([solution], role == BACKGROUND)
     response = solution.covariance_times(solution.variance)

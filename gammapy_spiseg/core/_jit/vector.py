@@ -19,7 +19,7 @@ from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-__all__ = ["LANES", "load", "spread", "store", "summed", "zeros"]
+__all__ = ["LANES", "load", "prefetch", "spread", "store", "summed", "zeros"]
 
 LANES = 8
 LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -83,6 +83,18 @@ def _spread(_: object, array: Type, offset: Type) -> Overload:
     return (_vector(array, types.intp), generate) if holds_floats(array) else None
 
 
+def _prefetch(_: object, array: Type, offset: Type) -> Overload:
+    def generate(context: BaseContext, builder: IRBuilder, sig: Signature, args: Values) -> Value:
+        address, word = _address(context, builder, sig, args), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # To be read, kept in every cache, and data rather than code.
+        builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(word, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return (types.void(array, types.intp), generate) if holds_floats(array) else None
+
+
 def _zeros(_: object) -> Overload:
     return _vector(), lambda *_: LLVM_VECTOR(None)
 
@@ -104,6 +116,8 @@ load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 #: ``spread(array, offset)``: the one element at that offset, in every lane.
 spread: Any = intrinsic(_spread)
+#: ``prefetch(array, offset)``: have that vector brought to the cache; it may lie beyond the array.
+prefetch: Any = intrinsic(_prefetch)
 #: ``zeros()``: zero in every lane.
 zeros: Any = intrinsic(_zeros)
 #: ``summed(vector)``: the sum of its lanes.

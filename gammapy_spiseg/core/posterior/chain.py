@@ -23,6 +23,7 @@ from .prior import (
     LEVEL,
     N_SIZES,
     N_TRAITS,
+    RED,
     RED_RMS,
     TIME_SCALE,
     TIME_SCALES,
@@ -32,7 +33,7 @@ from .prior import (
 from .scales import component_means, set_brightness, set_profile
 from .state import N_COLUMNS, State, fill_data, fill_events, fill_noises
 from .sweep import draw_curve, put_curve
-from .tracks import BACKGROUND, SOURCE, STEADY, Tracks
+from .tracks import BACKGROUND, SOURCE, STEADY, Tracks, across_and_along
 
 __all__ = ["Chain"]
 
@@ -65,13 +66,15 @@ class Chain:
     ) -> None:
         self.tracks, self.rng = tracks, rng
         n_entries, n_components = len(tracks.exposure), len(tracks.unit)
-        along = np.sum(problem.data * tracks.direction, axis=1, keepdims=True)
+        rows = np.arange(len(problem.data))
         self.state = state = State(
             np.zeros((n_entries, 3)),
             np.zeros((n_entries, 3), np.int8),
             np.zeros((n_components, N_TRAITS), np.int64),
             np.zeros(BASE.shape),
-            np.hstack([problem.data - along * tracks.direction, along]),
+            across_and_along(
+                problem.data, np.ones(len(rows)), tracks.direction, rows, rows, len(rows)
+            ),
             np.zeros(n_components, np.int64),
             np.ones((n_entries, 2)),
         )
@@ -96,19 +99,26 @@ class Chain:
         path = self.state.path
         return path[:, 0] + path[:, 1] + path[:, 2]
 
+    def write_flux(self, entries: np.ndarray, less: np.ndarray, out: np.ndarray) -> None:
+        """``out[:] = flux[entries] - less``, without the temporaries."""
+        _write_flux(self.state.path, entries, less, out)
+
     def sweep(self, heat: float = 1.0) -> None:
         """Update each component at its pace, with the log likelihood divided by ``heat``."""
         due, self._owed = np.divmod(self._owed + self.pace, 1.0)
         _update_components(self.tracks, self.state, due > 0, heat, self.rng)
 
-    def draw_levels(self, heat: float = 1.0) -> np.ndarray:
-        """Update all levels at once, and return the `flux`."""
+    def draw_levels(self, heat: float = 1.0) -> None:
+        """Update all levels at once."""
         draw_levels(self.tracks, self.state, heat, self.rng)
+
+    def _new_flux(self, heat: float = 1.0) -> np.ndarray:
+        self.draw_levels(heat)
         return self.flux
 
     def warm_up(self, n_rounds: int, first_heat: float) -> Iterator[None]:
         """Cool the chain and scale its prior; yield after each round of two sweeps."""
-        set_brightness(self.tracks, self.state, [self.draw_levels() for _ in range(4)], False)
+        set_brightness(self.tracks, self.state, [self._new_flux() for _ in range(4)], False)
         rescaled = [round(share * n_rounds) for share in _RESCALED]
         recent: list[np.ndarray] = []
         self.pace = self._first_pace
@@ -119,7 +129,7 @@ class Chain:
             self.sweep(heat)
             # The scales need draws of the levels, but the way to the posterior needs few.
             if n_rounds < _MANY_ROUNDS or i % 2:
-                recent = [*recent[-max(n_rounds // 7, 3) :], self.draw_levels(heat)]
+                recent = [*recent[-max(n_rounds // 7, 3) :], self._new_flux(heat)]
             if i in rescaled:
                 set_brightness(self.tracks, self.state, recent, True)
                 set_profile(self.tracks, self.state, recent)
@@ -142,6 +152,13 @@ def _pace(tracks: Tracks, draws: Sequence[np.ndarray]) -> np.ndarray:
 def _code(kind: np.integer, size: ArrayLike) -> np.ndarray:
     """The smallest event of a kind whose rms reaches ``size``, or else the largest."""
     return np.searchsorted(EVENT_VARIANCE[kind, :N_SIZES], np.square(size))
+
+
+@compiled
+def _write_flux(path: np.ndarray, entries: np.ndarray, less: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(entries)):
+        i = np.uint64(entries[k])
+        out[k] = path[i, LEVEL] + path[i, RED] + path[i, WHITE] - less[k]
 
 
 @compiled

@@ -22,7 +22,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit.kernels import compiled, compiled_inner
+from .._jit.kernels import compiled_inner
+from .randoms import normal, uniform
 
 #: The terms, which are also the kinds of event: steps, shots and spikes.
 # (As NumPy integers: Numba compiles a callee anew for each plain one that it is given.)
@@ -100,11 +101,11 @@ def event_odds(cells: np.ndarray, kind: int, code: int) -> float:
     return RATES[cells[RATE + kind]] * SIZE_CHANCE[cells[SIZE + kind], code - 1]
 
 
-@compiled
+@compiled_inner
 def event_part(both: float, noise: float, variance: float, rng: np.random.Generator) -> float:
     """Draw how much of ``both`` is an event of this ``variance``, the rest being ``noise``'s."""
     share = variance / (variance + noise)
-    return share * both + np.sqrt(share * noise) * rng.standard_normal()
+    return share * both + np.sqrt(share * noise) * normal(rng)
 
 
 @compiled_inner
@@ -126,13 +127,13 @@ def count_traits(census: np.ndarray, cells: np.ndarray, times: float) -> None:
         census[trait, cells[trait] // CLASS_WIDTH[trait]] += times
 
 
-@compiled
+@compiled_inner
 def choose(weights: np.ndarray, rng: np.random.Generator) -> int:
     """An index, with a chance in proportion to its weight."""
     total = 0.0
     for weight in weights:
         total += weight
-    left, last = total * rng.random(), 0
+    left, last = total * uniform(rng), 0
     for i in range(len(weights)):
         if weights[i] > 0:
             left, last = left - weights[i], i
@@ -141,7 +142,7 @@ def choose(weights: np.ndarray, rng: np.random.Generator) -> int:
     return last
 
 
-@compiled
+@compiled_inner
 def choose_by_log(logs: np.ndarray, rng: np.random.Generator) -> int:
     """`choose` for the weights' logarithms, which are overwritten."""
     top = -np.inf

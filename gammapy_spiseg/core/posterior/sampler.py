@@ -155,12 +155,13 @@ def sample(
     tracks, overlap = lay_tracks(problem, times, role, given, partial(report, 0.0))
     steps = _first_steps(problem, tracks, given if starts is None else starts, given)
     seen = tracks.information > 0
+    entries = np.flatnonzero(seen)
 
     n_warm = max(round(_WARM_UP * options.effort), 10)
     n_sweeps = 2 * max(round(_KEPT * options.effort), 8)
-    n_draws = min(n_sweeps, 2 * _KEPT) // (1 if seen.sum() < _FEW_ENTRIES else 2)
-    draws = np.empty((_N_CHAINS, n_draws, seen.sum()), np.float32)
-    centres, tallies = np.empty((_N_CHAINS, seen.sum())), [Tally(tracks) for _ in _FIRST_HEATS]
+    n_draws = min(n_sweeps, 2 * _KEPT) // (1 if len(entries) < _FEW_ENTRIES else 2)
+    draws = np.empty((_N_CHAINS, n_draws, len(entries)), np.float32)
+    centres, tallies = np.empty((_N_CHAINS, len(entries))), [Tally(tracks) for _ in _FIRST_HEATS]
 
     def rounds(c: int) -> Iterator[None]:
         chain = Chain(problem, tracks, np.random.default_rng([options.seed, c]), steps)
@@ -171,9 +172,9 @@ def sample(
             chain.sweep()
             is_kept = (i + 1) * n_draws >= (tally.n + 1) * n_sweeps
             if is_kept or i % 2:
-                flux = chain.draw_levels()
+                chain.draw_levels()
             if is_kept:
-                draws[c, tally.n] = flux[seen] - centres[c]
+                chain.write_flux(entries, centres[c], draws[c, tally.n])
                 tally.add(chain.state)
             if i % 2:
                 yield

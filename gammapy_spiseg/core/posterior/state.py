@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit.kernels import compiled_inline, compiled_inner
-from .._jit.vector import LANES, load, store
+from .._jit.vector import LANES, load, prefetch, store, summed, zeros
 from .prior import (
     CELLS_PER_OCTAVE,
     COUPLING,
@@ -35,6 +35,8 @@ N_COLUMNS = 14
 # The partner's red noise is held still where its prior would pin it more tightly than this share
 # of its freedom. It could hardly move, and the filter would lose as many digits.
 _PINNED = 1e-6
+# The entries' values are read in order, but too many for the cache: ask so many numbers ahead.
+_AHEAD = 768
 
 
 class State(NamedTuple):
@@ -44,7 +46,7 @@ class State(NamedTuple):
     events: np.ndarray  # (entry, kind): codes
     cells: np.ndarray  # (component, trait)
     census: np.ndarray  # (trait, class): the number of sources in each
-    residual: np.ndarray  # (exposure, D + 1)
+    residual: np.ndarray  # (exposure, W)
     # The next two scale the prior, and are fixed after the warm-up.
     brightness: np.ndarray  # (component,): the mean flux, as the number of cells above one unit
     profile: np.ndarray  # (entry, 2): the smoothed flux squared over its mean, for red and white
@@ -106,10 +108,8 @@ def fill_data(
     information, residual, weight = tracks.information[first:], state.residual, 1 / heat
     # This loop waits for memory, and does so least on its own.
     for t in range(n):
-        p, score = np.uint64(exposure[t]), 0.0
-        for d in range(along + 1):
-            score += values[t, d] * residual[p, d]
-        view[t, S_X], view[t, G_XB] = score, values[t, np.uint64(along)]
+        view[t, S_X] = row_product(values, t, residual, exposure[t])
+        view[t, G_XB] = values[t, np.uint64(along)]
 
     other = tracks.offsets[max(tracks.partner, 0)]
     lengths, terms = tracks.values[other:, along], state.path[other:]
@@ -160,13 +160,21 @@ def new_variance(view: np.ndarray, t: int | np.uint64, term: int) -> float:
 
 
 @compiled_inline
+def row_product(a: np.ndarray, i: int, b: np.ndarray, k: int) -> float:
+    """``a[i] @ b[k]``, for C-contiguous matrices whose rows are whole vectors."""
+    width, total = a.shape[1], zeros()
+    for d in range(0, width, LANES):
+        prefetch(a, i * width + d + _AHEAD)
+        total += load(a, i * width + d) * load(b, k * width + d)
+    return summed(total)
+
+
+@compiled_inline
 def shift_flux(tracks: Tracks, state: State, i: int, change: float) -> None:
     """Keep the residual right when the flux of entry ``i`` rises by ``change``."""
     values, residual = tracks.values, state.residual
     width = values.shape[1]
     source, target = i * width, tracks.exposure[np.uint64(i)] * width
-    for d in range(0, width - LANES + 1, LANES):
+    for d in range(0, width, LANES):
+        prefetch(values, source + d + _AHEAD)
         store(residual, target + d, load(residual, target + d) - change * load(values, source + d))
-    p, entry = np.uint64(tracks.exposure[np.uint64(i)]), np.uint64(i)
-    for d in range(np.uint64(width // LANES * LANES), np.uint64(width)):
-        residual[p, d] -= change * values[entry, d]

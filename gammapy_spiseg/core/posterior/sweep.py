@@ -15,9 +15,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-# What ``rng.standard_normal()`` calls, after counting a reference that takes longer than the draw.
-from numba.np.random.distributions import random_standard_normal
-
 from .._jit.kernels import compiled, compiled_inline
 from .._jit.vector import LANES, load, store, zeros
 from .prior import (
@@ -30,6 +27,7 @@ from .prior import (
     WHITE,
     WHITE_RMS,
 )
+from .randoms import normal
 from .state import (
     EVENT,
     G_BB,
@@ -158,7 +156,7 @@ def weigh_priors(
 @compiled
 def draw_curve(view: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A draw of the three terms and of the partner's change: shape (entry, 4)."""
-    n, bits = len(view), rng.bit_generator
+    n = len(view)
     rules = np.empty((n, 3, 5))
     later = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for row in range(n - 1, -1, -1):
@@ -177,10 +175,10 @@ def draw_curve(view: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     # The generator is called apart from the recursion, whose numbers then stay in registers.
     drawn, level, red, b = np.empty((n, 4)), 0.0, 0.0, 0.0
     for t in range(n):
-        drawn[t, LEVEL] = random_standard_normal(bits) if view[t, EVENT + LEVEL] > 0 else 0.0
-        drawn[t, RED] = random_standard_normal(bits) if new_variance(view, t, RED) > 0 else 0.0
-        drawn[t, WHITE] = random_standard_normal(bits) if new_variance(view, t, WHITE) > 0 else 0.0
-        drawn[t, 3] = random_standard_normal(bits) if view[t, NOISE_B] > 0 else 0.0
+        drawn[t, LEVEL] = normal(rng) if view[t, EVENT + LEVEL] > 0 else 0.0
+        drawn[t, RED] = normal(rng) if new_variance(view, t, RED) > 0 else 0.0
+        drawn[t, WHITE] = normal(rng) if new_variance(view, t, WHITE) > 0 else 0.0
+        drawn[t, 3] = normal(rng) if view[t, NOISE_B] > 0 else 0.0
     for t in range(n):
         if view[t, EVENT + LEVEL] > 0:
             level = _follow(rules, t, 2, level, b, red, drawn[t, LEVEL])
@@ -202,10 +200,10 @@ def _keep(rules: np.ndarray, t: np.uint64, row: int, rule: Five) -> None:
 
 @compiled_inline
 def _follow(
-    rules: np.ndarray, t: int, row: int, old: float, second: float, third: float, normal: float
+    rules: np.ndarray, t: int, row: int, old: float, second: float, third: float, deviate: float
 ) -> float:
     mean = rules[t, row, 1] + rules[t, row, 2] * old - rules[t, row, 3] * second
-    return mean - rules[t, row, 4] * third + np.sqrt(rules[t, row, 0]) * normal
+    return mean - rules[t, row, 4] * third + np.sqrt(rules[t, row, 0]) * deviate
 
 
 @compiled
@@ -220,7 +218,7 @@ def put_curve(
 ) -> None:
     """Enter a draw in the state, and draw the partner's white noise, which was integrated out."""
     first, residual, along = tracks.offsets[j], state.residual, tracks.values.shape[1] - 1
-    path, exposure, bits = state.path[first:], tracks.exposure[first:], rng.bit_generator
+    path, exposure = state.path[first:], tracks.exposure[first:]
     for t in range(len(drawn)):
         change = 0.0
         for term in range(3):
@@ -237,5 +235,5 @@ def put_curve(
         if white > 0:
             gain = white / (1 + white * length**2 / heat)
             rest = excess[p] + length * terms[p, WHITE]
-            new = gain * length * rest / heat + np.sqrt(gain) * random_standard_normal(bits)
+            new = gain * length * rest / heat + np.sqrt(gain) * normal(rng)
             terms[p, WHITE], excess[p] = new, rest - length * new

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._jit.kernels import aligned_zeros, compiled, padded
 from ..linear.problem import Problem
 from ..linear.running_products import RunningProducts, running_products
 from ..time_bins import TimeBins
@@ -20,6 +21,7 @@ __all__ = [
     "STEADY",
     "Overlap",
     "Tracks",
+    "across_and_along",
     "flux_units",
     "lay_tracks",
     "typical_spacing",
@@ -39,13 +41,14 @@ class Tracks(NamedTuple):
 
     A source's counts correlate with the background's by about 0.8, so each source is updated
     together with one background, the ``partner``. To make that cheap, an exposure's D detectors
-    become D + 1 numbers: the part across the partner's pattern, then the length along it.
+    become W numbers: the part across the partner's pattern, zeros that fill up whole vectors, and
+    last the length along the pattern.
     """
 
     offsets: np.ndarray  # (component + 1,) into the entries
     component: np.ndarray  # (entry,)
     exposure: np.ndarray  # (entry,)
-    values: np.ndarray  # (entry, D + 1): counts per unit flux, over their errors
+    values: np.ndarray  # (entry, W): counts per unit flux, over their errors
     information: np.ndarray  # (entry,): the square of their length
     given: np.ndarray  # (entry,): where a level begins with a flat prior
     precision: np.ndarray  # (entry,): where a steady one's given step has this prior instead
@@ -107,7 +110,7 @@ def lay_tracks(
     ``pulse`` is called between the parts of the work, which take seconds in an archive.
     """
     design, seen = problem.design, problem.seen
-    n_exposures, n_detectors, n_components = design.shape
+    n_exposures, _, n_components = design.shape
     backgrounds = np.flatnonzero((role == BACKGROUND) & seen.any(axis=0))
     partner = int(backgrounds[0]) if len(backgrounds) else -1
     direction = design.predict(np.arange(n_components) == partner)
@@ -126,13 +129,12 @@ def lay_tracks(
     offsets = np.searchsorted(component, np.arange(n_components + 1))
     pulse()
 
-    values = np.zeros((len(exposure), n_detectors + 1))
     place = np.searchsorted(
         component * n_exposures + exposure, design.component * n_exposures + design.exposure
     )
-    scaled = design.values * unit[design.component, None]
-    values[place, -1] = np.einsum("id,id->i", scaled, direction[design.exposure])
-    values[place, :-1] = scaled - values[place, -1:] * direction[design.exposure]
+    values = across_and_along(
+        design.values, unit[design.component], direction, design.exposure, place, len(exposure)
+    )
     values[component == partner, :-1] = 0.0
     pulse()
 
@@ -165,6 +167,31 @@ def lay_tracks(
     )
     pulse()
     return tracks, overlap
+
+
+@compiled
+def across_and_along(
+    counts: np.ndarray,
+    factor: np.ndarray,
+    direction: np.ndarray,
+    exposure: np.ndarray,
+    place: np.ndarray,
+    n_rows: int,
+) -> np.ndarray:
+    """Each row of ``counts``, (n, D), times its ``factor``, as the W numbers of `Tracks`.
+
+    The rows go to their ``place`` among ``n_rows``, and the others are zero.
+    """
+    n_detectors = counts.shape[1]
+    result = aligned_zeros(n_rows, padded(n_detectors + 1))
+    for i in range(len(counts)):
+        p, row, along = exposure[i], place[i], 0.0
+        for d in range(n_detectors):
+            along += counts[i, d] * direction[p, d]
+        for d in range(n_detectors):
+            result[row, d] = factor[i] * (counts[i, d] - along * direction[p, d])
+        result[row, -1] = factor[i] * along
+    return result
 
 
 def typical_spacing(times: np.ndarray) -> float:

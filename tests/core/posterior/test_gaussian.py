@@ -47,7 +47,8 @@ def redraw(chain):
         view, partner = view_of(chain.tracks, chain.state, j)
         drawn = draw_curve(view, chain.rng)
         put_curve(chain.tracks, chain.state, j, drawn, partner, 1.0, chain.rng)
-    return chain.draw_levels()
+    chain.draw_levels()
+    return chain.flux
 
 
 def random_cells(rng, n):
@@ -133,5 +134,8 @@ def test_draws_have_the_dense_mean_and_covariance(seed):
     # 4,000 draws, of which every third is independent, fix both to 0.03.
     assert np.abs((draws.mean(axis=0) - mean) / error).max() < 0.11
     assert np.abs((np.cov(draws.T) - covariance) / np.outer(error, error)).max() < 0.13
-    residual = chain.state.residual[:, :-1] + chain.state.residual[:, -1:] * chain.tracks.direction
+    residual = (
+        chain.state.residual[:, : chain.tracks.direction.shape[1]]
+        + chain.state.residual[:, -1:] * chain.tracks.direction
+    )
     np.testing.assert_allclose(residual.ravel(), counts.ravel() - matrix @ chain.flux, atol=1e-8)

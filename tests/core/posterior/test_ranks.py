@@ -67,7 +67,8 @@ def test_ranks_are_uniform(alike):
         for _ in range(N_DRAWS + 5):
             for _ in range(12):
                 chain.sweep()
-            draws.append(features(chain.draw_levels(), chain.state.cells, chain.state.events))
+            chain.draw_levels()
+            draws.append(features(chain.flux, chain.state.cells, chain.state.events))
         draws, true = np.array(draws[5:]), features(*truth)
         ties = rng.integers(1 + np.sum(draws == true, axis=0))
         ranks.append(np.sum(draws < true, axis=0) + ties)

@@ -25,6 +25,7 @@ from ..prior import (
     choose,
     choose_by_log,
 )
+from ..randoms import uniform
 from ..state import EVENT, State
 from ..sweep import Nine
 from ..tracks import Tracks
@@ -47,13 +48,14 @@ class _Events(NamedTuple):
     prices: np.ndarray
     logs: np.ndarray
     keeps: np.ndarray
+    places: np.ndarray
 
 
 @compiled
 def random_windows(n: int, rng: np.random.Generator) -> np.ndarray:
     """The edges of windows of one random length, at a random phase, over ``n`` entries."""
-    length = int(_SHORTEST * (_LONGEST / _SHORTEST) ** rng.random())
-    phase = int(length * rng.random())
+    length = int(_SHORTEST * (_LONGEST / _SHORTEST) ** uniform(rng))
+    phase = int(length * uniform(rng))
     edges = np.empty((n + phase + length - 1) // length + 1, np.int64)
     for w in range(len(edges)):
         edges[w] = min(max(w * length - phase, 0), n)
@@ -82,6 +84,7 @@ def move_events(
         np.empty((longest, 3, 2)),
         np.empty(3 * longest + N_SIZES),
         np.empty((2, 3 * longest)),
+        np.empty(max(longest, 3), np.int64),
     )
     for kind in range(3):
         for size in range(N_SIZES):
@@ -93,7 +96,7 @@ def move_events(
     for w in range(len(beyond)):
         a = beyond[w]
         later = a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8]
-        if rng.random() < _PAIR_SHARE:
+        if uniform(rng) < _PAIR_SHARE:
             belief = _move_pair(events, edges[w], edges[w + 1], belief, later, rng)
         else:
             belief = _move_one(events, edges[w], edges[w + 1], belief, later, rng)
@@ -104,7 +107,7 @@ def _put(events: _Events, t: int, kind: int, code: int) -> None:
     events.codes[t, kind], events.table[t, EVENT + kind] = code, EVENT_VARIANCE[kind, code]
 
 
-@compiled
+@compiled_inner
 def _move_one(
     events: _Events, lo: int, hi: int, belief: Nine, later: Nine, rng: np.random.Generator
 ) -> Nine:
@@ -119,10 +122,10 @@ def _move_one(
     for t in range(np.uint64(lo), np.uint64(hi)):
         for kind in range(3):
             n += NONE < codes[t, kind] < GIVEN
-    offered = np.empty(3, np.int64)
+    offered = events.places
     for kind in range(3):
         offered[kind] = 1 + choose(events.sizes[kind], rng)
-    lifted = int((n + 1) * rng.random())
+    lifted = int((n + 1) * uniform(rng))
     if lifted < n:
         n -= 1
         for t in range(lo, hi):
@@ -176,7 +179,7 @@ def _weigh_events(events: _Events, lo: int, hi: int, offered: np.ndarray) -> flo
     return top
 
 
-@compiled
+@compiled_inner
 def _move_pair(
     events: _Events, lo: int, hi: int, belief: Nine, later: Nine, rng: np.random.Generator
 ) -> Nine:
@@ -186,11 +189,11 @@ def _move_pair(
     log-uniform, and two sizes from the prior; then a start, by an estimate of the gain.
     """
     codes, view, n = events.codes, events.table, hi - lo
-    steps, n_steps = np.empty(n, np.int64), 0
+    steps, n_steps = events.places, 0
     for t in range(lo, hi):
         steps[n_steps] = t
         n_steps += codes[t, LEVEL] != NONE
-    adding, pick = rng.random() < 0.5, rng.random()
+    adding, pick = uniform(rng) < 0.5, uniform(rng)
     start, length = 0, int(n**pick)
     rise, fall = 1 + choose(events.sizes[LEVEL], rng), 1 + choose(events.sizes[LEVEL], rng)
     possible = n > 1 if adding else n_steps > 1
@@ -208,8 +211,9 @@ def _move_pair(
         return without
     smoothed, rest = join(without, later)
     run_smoother(view, lo, hi, smoothed, events.gains, events.prices)
-    weights = _pair_weights(events, lo, hi, length, rise, fall)
-    if not weights.sum() > 0:
+    weights = events.logs[: n - length]
+    total = _weigh_pairs(events, lo, length, rise, fall, weights)
+    if not total > 0:
         return without
     if adding:
         start = lo + choose(weights, rng)
@@ -218,22 +222,25 @@ def _move_pair(
     _put(events, start + length, LEVEL, fall)
     paired, evidence = run_filter(view, lo, hi, belief, events.gains)
     log_odds = evidence + join(paired, later)[1] - log_odds - rest
-    offer = weights[start - lo] / weights.sum() * np.log1p(1 / length) / np.log(n)
+    offer = weights[start - lo] / total * np.log1p(1 / length) / np.log(n)
     prior = events.odds[start, LEVEL] * events.odds[start + length, LEVEL]
     log_odds += np.log(prior / (n_steps + 1) / offer)
-    if (np.log(rng.random()) < (log_odds if adding else -log_odds)) == adding:
+    if (np.log(uniform(rng)) < (log_odds if adding else -log_odds)) == adding:
         return paired
     _put(events, start, LEVEL, NONE)
     _put(events, start + length, LEVEL, NONE)
     return without
 
 
-@compiled
-def _pair_weights(
-    events: _Events, lo: int, hi: int, length: int, rise: int, fall: int
-) -> np.ndarray:
-    """About the odds of a box of this ``length`` from each entry; zero if a step is in the way."""
-    prices, weights = events.prices, events.logs[: hi - lo - length]
+@compiled_inner
+def _weigh_pairs(
+    events: _Events, lo: int, length: int, rise: int, fall: int, weights: np.ndarray
+) -> float:
+    """Put in ``weights`` about the odds of a box of this ``length`` from each entry; sum them.
+
+    They are zero where a step is in the way.
+    """
+    prices, total = events.prices, 0.0
     stiffness = 1 / EVENT_VARIANCE[LEVEL, rise] + 1 / EVENT_VARIANCE[LEVEL, fall]
     inside, n_steps, top = 0.0, 0, 0.0
     for u in range(length):
@@ -250,4 +257,5 @@ def _pair_weights(
         n_steps -= events.codes[lo + u, LEVEL] != NONE
     for u in range(len(weights)):
         weights[u] = 0.0 if weights[u] < 0 else falling_exp(max(weights[u] - top, -30.0))
-    return weights
+        total += weights[u]
+    return total

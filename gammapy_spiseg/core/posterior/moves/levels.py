@@ -12,7 +12,7 @@ from ..._jit.kernels import compiled
 from ...linear.factor import apply_inverse, substitute_back
 from ...linear.running_products import factorise_again
 from ..prior import EVENT_VARIANCE, LEVEL, NONE
-from ..state import State, shift_flux
+from ..state import State, row_product, shift_flux
 from ..tracks import Tracks
 
 __all__ = ["draw_levels"]
@@ -48,10 +48,8 @@ def draw_levels(tracks: Tracks, state: State, heat: float, rng: np.random.Genera
     score = np.zeros(n)
     for b in range(n):
         total = 0.0
-        for i in range(np.uint64(first[b]), np.uint64(first[b + 1])):
-            p = np.uint64(tracks.exposure[i])
-            for d in range(tracks.values.shape[1]):
-                total += tracks.values[i, d] * state.residual[p, d]
+        for i in range(first[b], first[b + 1]):
+            total += row_product(tracks.values, i, state.residual, tracks.exposure[np.uint64(i)])
         score[b] = total / tracks.unit[component[b]]
     factor = factorise_again(tracks.products, component, stop, ridge, link, score)
     change = np.empty(n)
@@ -63,5 +61,5 @@ def draw_levels(tracks: Tracks, state: State, heat: float, rng: np.random.Genera
     for b in range(n):
         shift = (change[b] + pull[b]) / tracks.unit[component[b]]
         for i in range(first[b], first[b + 1]):
-            state.path[i, LEVEL] += shift
+            state.path[np.uint64(i), LEVEL] += shift
             shift_flux(tracks, state, i, shift)

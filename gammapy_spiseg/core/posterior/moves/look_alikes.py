@@ -32,7 +32,7 @@ from ..prior import (
     event_part,
     trait_weight,
 )
-from ..state import N_COLUMNS, NOISE, PHI, State, fill_variances, shift_flux
+from ..state import N_COLUMNS, NOISE, PHI, State, fill_variances, row_product, shift_flux
 from ..tracks import Tracks
 
 __all__ = ["trade_variability"]
@@ -73,14 +73,11 @@ def trade_variability(
         np.zeros((2, n)),
         np.empty((2, n, N_COLUMNS)),
     )
-    values, total = tracks.values, 0.0
+    values, residual, total = tracks.values, state.residual, 0.0
     for t in range(n):
         a, b, p = first[0] + t, first[1] + t, tracks.exposure[first[0] + t]
-        one = other = both = 0.0
-        for d in range(values.shape[1]):
-            one += values[a, d] * state.residual[p, d]
-            other += values[b, d] * state.residual[p, d]
-            both += values[a, d] * values[b, d]
+        one, other = row_product(values, a, residual, p), row_product(values, b, residual, p)
+        both = row_product(values, a, values, b)
         own = tracks.information[a], tracks.information[b]
         pair.score[0, t], pair.score[1, t] = one / heat, other / heat
         pair.gram[0, t], pair.gram[1, t], pair.gram[2, t] = (
@@ -199,7 +196,7 @@ def _innovation(path: np.ndarray, pair: _Pair, side: int, t: int, kind: int) -> 
     return path[i, kind] - phi * path[i - (t > 0), kind]
 
 
-@compiled
+@compiled_inner
 def _event_size(
     state: State, pair: _Pair, side: int, t: int, kind: int, rng: np.random.Generator
 ) -> float:

@@ -23,7 +23,7 @@ from ..prior import (
     event_odds,
     event_part,
 )
-from ..state import State, coupled, rms_squared, shift_flux
+from ..state import State, coupled, rms_squared, row_product, shift_flux
 from ..tracks import SOURCE, Tracks
 
 __all__ = ["reassign_spikes"]
@@ -57,7 +57,7 @@ def _reassign(
             held[n], n = i, n + 1
             _add_spike(tracks, state, i, -_spike(tracks, state, i, rng))
     lower, rows = np.zeros((n + _MOVES, n + _MOVES)), np.empty((n + _MOVES, len(residual)))
-    logs, left = np.empty(len(entries) + 1), np.empty(len(residual))
+    logs, left = np.empty(len(entries) + 1), np.empty((1, len(residual)))
 
     for _ in range(_MOVES):
         # As for one source's events: lift out one spike or none, and put back one or none.
@@ -66,15 +66,15 @@ def _reassign(
             code, events[held[lifted], WHITE] = events[held[lifted], WHITE], NONE
             held[lifted], n = held[n - 1], n - 1
         _factor(tracks, events, held[:n], heat, lower, rows)
-        for d in range(len(left)):
-            left[d] = residual[d] / heat
+        for d in range(len(residual)):
+            left[0, d] = residual[d] / heat
         for a in range(n):
-            add_scaled(left, -dot(rows[a], residual), rows[a])
+            add_scaled(left[0], -dot(rows[a], residual), rows[a])
         for k, i in enumerate(entries):
             information = tracks.information[i] / heat
             for a in range(n):
-                information -= dot(rows[a], tracks.values[i]) ** 2
-            score, variance = dot(left, tracks.values[i]), EVENT_VARIANCE[WHITE, code]
+                information -= row_product(tracks.values, i, rows, a) ** 2
+            score, variance = row_product(tracks.values, i, left, 0), EVENT_VARIANCE[WHITE, code]
             logs[k] = log_gain(score, max(information, 0.0), variance)
             odds = event_odds(state.cells[tracks.component[i]], WHITE, code)
             logs[k] += np.log(odds * tracks.weight[tracks.gap[i], WHITE])
@@ -96,7 +96,7 @@ def _reassign(
         _add_spike(tracks, state, held[a], sizes[a])
 
 
-@compiled
+@compiled_inner
 def _spike(tracks: Tracks, state: State, i: int, rng: np.random.Generator) -> float:
     """A draw of the spike's part of an entry's white term."""
     cells = state.cells[tracks.component[i]]
@@ -128,7 +128,7 @@ def _factor(
         for d in range(rows.shape[1]):
             rows[a, d] = tracks.values[i, d] / heat
         for b in range(a):
-            lower[a, b] = dot(rows[b], tracks.values[i])
+            lower[a, b] = row_product(tracks.values, i, rows, b)
             square -= lower[a, b] ** 2
             add_scaled(rows[a], -lower[a, b], rows[b])
         lower[a, a] = np.sqrt(max(square, 0.0) + 1 / EVENT_VARIANCE[WHITE, events[i, WHITE]])
