@@ -101,7 +101,7 @@ class Evaluator:
                     directions, fractions, total = sky_cells(source.spatial_model, energy)
                 else:
                     directions, fractions, total = point[None], np.ones(1), 1 * u.one
-                column = self._project(directions, fractions, np.eye(n_basis) if apart else weights)
+                column = self.project(directions, fractions, np.eye(n_basis) if apart else weights)
             self._cache.keep(key, Shadows(*column, total))
         self._cache.move_to_end(key)
         rows, values, total = self._cache[key]
@@ -111,7 +111,8 @@ class Evaluator:
             )
         return Shadows(rows, values, total)
 
-    def _project(self, directions: np.ndarray, fractions: ArrayLike, weights: np.ndarray) -> Column:
+    def project(self, directions: np.ndarray, fractions: ArrayLike, weights: np.ndarray) -> Column:
+        """`Response.project_many` times the live time; nothing is cached."""
         data = self.observation
         if (
             len(directions) == 1
@@ -248,9 +249,14 @@ class Evaluator:
             )
             return true_flux @ matrix, band_flux * flux.unit
 
-    def trial_weights(self, edges: np.ndarray, used: np.ndarray) -> np.ndarray:
-        """The weights of the response's terms, (n_basis, 1), for `trial_counts`."""
-        weights, flux = self._weights(default_spectrum(), edges)
+    def trial_weights(
+        self, edges: np.ndarray, used: np.ndarray, spectrum: SpectralModel | None = None
+    ) -> np.ndarray:
+        """The weights of the response's terms, (n_basis, 1), that give `band_counts`.
+
+        They are for the default spectrum, unless another is given.
+        """
+        weights, flux = self._weights(default_spectrum() if spectrum is None else spectrum, edges)
         return weights[:, used].sum(axis=1, keepdims=True) / flux.value.sum()
 
     def trial_counts(
@@ -259,7 +265,7 @@ class Evaluator:
         """As `band_counts`, for points with the default spectrum; nothing is cached."""
         weights = self.trial_weights(edges, used)
         for direction in directions:
-            rows, counts = self._project(direction[None], [1.0], weights)
+            rows, counts = self.project(direction[None], [1.0], weights)
             yield rows, counts[..., 0]
 
 

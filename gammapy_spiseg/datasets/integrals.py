@@ -15,6 +15,7 @@ import numpy as np
 from astropy.time import Time
 from gammapy.modeling import models as stock
 from gammapy.modeling.models import SpectralModel, TemporalModel
+from scipy.special import exprel
 
 from ..data.times import to_time
 from .temporal import StepTemporalModel
@@ -23,7 +24,6 @@ __all__ = ["bin_flux", "mean_norm"]
 
 # Models whose own integral is a closed form, and right. A subclass may have other values.
 _CLOSED_FORMS = (
-    stock.PowerLawSpectralModel,
     stock.GaussianSpectralModel,
     stock.ConstantTemporalModel,
     stock.LinearTemporalModel,
@@ -50,6 +50,8 @@ _TIME_PANELS = 8  # in an exposure: a sample every 30 s of a usual pointing
 
 def bin_flux(model: SpectralModel, edges: np.ndarray) -> u.Quantity:
     """The integral of a spectral model between each pair of ``edges`` (keV), shape (n - 1,)."""
+    if type(model) is stock.PowerLawSpectralModel:
+        return _power_law_flux(model, edges)
     if type(model) in _CLOSED_FORMS:
         return model.integral(edges[:-1] * u.keV, edges[1:] * u.keV)
     if type(model) is stock.CompoundSpectralModel and model.operator in (
@@ -66,6 +68,14 @@ def bin_flux(model: SpectralModel, edges: np.ndarray) -> u.Quantity:
         lambda energy: model(energy * u.keV), edges[:-1], edges[1:], np.concatenate(knots)
     )
     return flux * u.keV
+
+
+def _power_law_flux(model: stock.PowerLawSpectralModel, edges: np.ndarray) -> u.Quantity:
+    """As its own ``integral``, whose units take a field of 100 sources 30 ms for each band."""
+    reference, slope = model.reference.quantity.to_value(u.keV), 1 - model.index.value
+    width = np.diff(np.log(edges))
+    shape = reference * (edges[:-1] / reference) ** slope * width * exprel(slope * width)
+    return u.Quantity(model.amplitude.value * shape, model.amplitude.unit * u.keV)
 
 
 def _parts(model: SpectralModel) -> Iterator[SpectralModel]:

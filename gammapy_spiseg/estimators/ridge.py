@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
-from astropy import units as u
-from gammapy.modeling.models import SkyModel
 
 from ..core.counts.fit import CountsFit
 from ..datasets.integrals import bin_flux
@@ -31,17 +28,25 @@ def ridge_effects(data: FieldData, fits: Sequence[CountsFit]) -> list[tuple[np.n
     """Each band's `ridge_effect`, or zeros if it cannot matter; none if it is fitted or unseen."""
     if not data.sources or any(map(is_ridge, data.sources)):
         return []
-    in_view, effects = _share_in_view(data), []
+    cells, shares, _ = sky_cells(RidgeSpatialModel())
+    in_view = _share_in_view(data, cells, shares)
     if not in_view.any():
         return []
-    ridge = galactic_ridge()
-    for fit, edges in zip(fits, data.bands, strict=True):
-        flux = bin_flux(ridge.spectral_model, edges).to_value("cm-2 s-1")[0]
+    spectrum, weights = galactic_ridge().spectral_model, {}
+    for i, (fit, edges) in enumerate(zip(fits, data.bands, strict=True)):
+        flux = bin_flux(spectrum, edges).to_value("cm-2 s-1")[0]
         most = flux * _MOST_AREA * in_view[:, None] * data.dataset.observation.livetime
         # No bias, in sigma, exceeds the norm of the counts that cause it over their errors.
-        matters = np.linalg.norm(most / fit.sigma * fit.used) > _BIAS
-        nothing = np.zeros(len(data.sources)), 0.0
-        effects.append(ridge_effect(data, ridge, fit, edges) if matters else nothing)
+        if np.linalg.norm(most / fit.sigma * fit.used) > _BIAS:
+            band = data.band(edges)
+            weights[i] = flux * band.evaluator.trial_weights(band.edges, band.used, spectrum)
+    effects = [(np.zeros(len(data.sources)), 0.0)] * len(fits)
+    if weights:
+        rows, values = band.evaluator.project(cells, shares, np.hstack(list(weights.values())))
+        counts = np.zeros(fits[0].used.shape)
+        for column, i in enumerate(weights):
+            counts[rows] = values[..., column]
+            effects[i] = ridge_effect(fits[i], counts)
     return effects
 
 
@@ -76,23 +81,17 @@ def ridge_note(
     )
 
 
-def ridge_effect(
-    data: FieldData, ridge: SkyModel, fit: CountsFit, edges: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """What the ridge adds to a band's least squares: to each source's mean flux, (K,), and chi2."""
-    alone = copy.copy(data.dataset)
-    alone.models, alone.neighbours = [ridge], None
-    flux = bin_flux(ridge.spectral_model, edges).to_value("cm-2 s-1")[0]
-    counts = fit.whitening(alone.counts_model(*(edges * u.keV)).sources.predict(flux))
+def ridge_effect(fit: CountsFit, counts: np.ndarray) -> tuple[np.ndarray, float]:
+    """What the ridge's ``counts``, (N, D), add to each source's mean flux, (K,), and to chi2."""
+    counts = fit.whitening(counts)
     solution, design = fit.solution, fit.solution.problem.design
     score = solution.sum_by_bin(design.correlate(counts)[design.exposure, design.component])
     change = solution.covariance_times(score)
     return change @ fit.mean_weights(), float(np.sum(counts**2) - score @ change)
 
 
-def _share_in_view(data: FieldData) -> np.ndarray:
+def _share_in_view(data: FieldData, directions: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The share of the ridge's flux that is within the response's reach in each exposure, (N,)."""
-    directions, shares, _ = sky_cells(RidgeSpatialModel())
     axes = data.dataset.observation.attitude.axes[:, 0]
     reach = np.cos(np.radians(data.dataset.response.max_offset))
     blocks = np.array_split(axes, len(axes) // 1000 + 1)  # 20 MB at a time

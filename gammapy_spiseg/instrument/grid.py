@@ -87,7 +87,8 @@ def to_directions(offsets: np.ndarray) -> np.ndarray:
 
 def interpolate(matrix: sparse.csr_array, table: np.ndarray) -> np.ndarray:
     """``matrix @ table`` for a table of shape (nodes, D, m), by the quicker of two routes."""
-    crowded = matrix.nnz > 0.05 * matrix.shape[0] * matrix.shape[1]
     flat = table.reshape(len(table), table.shape[1] * table.shape[2])
+    # BLAS multiplies 20 times as fast, but to fill in an element takes as long as 5 of SciPy's.
+    crowded = matrix.nnz > (0.05 + 5 / max(flat.shape[1], 1)) * matrix.shape[0] * matrix.shape[1]
     product = (matrix.toarray() if crowded else matrix) @ flat
     return product.reshape(matrix.shape[0], *table.shape[1:])

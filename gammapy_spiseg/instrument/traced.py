@@ -96,7 +96,7 @@ class TracedResponse(Response):
         local = np.asarray(directions, dtype=float)
         in_view = local[:, 0] > np.cos(np.radians(self.max_offset))
         rays = Rays(local, np.arange(len(local)), in_view.astype(float), np.zeros(len(local)), 1)
-        return _table(self.geometry).shadows(rays)[:, response_detectors(detectors)]
+        return self._rates(rays, np.asarray(detectors), np.eye(self.n_basis))
 
     def trace_ahead(self) -> Iterator[None]:
         """Trace the whole field of view now; yield once the code is loaded, and after batches."""
@@ -110,9 +110,7 @@ class TracedResponse(Response):
             yield
 
     def _rates(self, rays: Rays, detectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        shadows = _table(self.geometry).shadows(rays)
-        rates = shadows.reshape(-1, self.n_basis) @ weights
-        rates, ids = rates.reshape(len(shadows), N_DETECTORS, -1), response_detectors(detectors)
+        rates, ids = _table(self.geometry).rates(rays, weights), response_detectors(detectors)
         return rates if np.array_equal(ids, np.arange(N_DETECTORS)) else rates[:, ids]
 
     def matrix(self, energy_edges: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -186,12 +184,20 @@ class _Table:
         self.values = np.zeros((_GRID.size, N_DETECTORS, len(NODES)))
         self.missing = np.ones(_GRID.size, dtype=bool)
 
-    def shadows(self, rays: Rays) -> np.ndarray:
-        """The sum of the rays' shadows in each exposure, (exposure, 19, node)."""
+    def rates(self, rays: Rays, weights: np.ndarray) -> np.ndarray:
+        """The sum of the rays' shadows in each exposure, times ``weights``: (exposure, 19, m)."""
         matrix = _GRID.spline(rays.directions, rays.rows, rays.shares, len(rays.ijd))
         needed = np.unique(matrix.indices[self.missing[matrix.indices]])
         self.fill(needed)
-        return interpolate(matrix, self.values)
+
+        def weighted(shadows: np.ndarray) -> np.ndarray:
+            sums = shadows.reshape(-1, len(NODES)) @ weights
+            return sums.reshape(len(shadows), N_DETECTORS, weights.shape[1])
+
+        # With more rays than nodes, as for diffuse emission, the table is the less to weigh.
+        if len(rays.rows) > _GRID.size and weights.shape[1] < len(NODES):
+            return interpolate(matrix, weighted(self.values))
+        return weighted(interpolate(matrix, self.values))
 
     def fill(self, needed: np.ndarray) -> None:
         """Trace these nodes."""

@@ -25,7 +25,6 @@ from .response_errors import (
     edge_profile,
     leverage,
     mean_off_axis,
-    sensitivity,
     spill,
     spilling_square,
 )
@@ -207,6 +206,11 @@ class CountsFit:
     def informative(self) -> np.ndarray:
         """False for an exposure without data, or whose own fitted pattern absorbs them, (N,)."""
         return self.used.sum(axis=1) > 0
+
+    @property
+    def sensitivity(self) -> np.ndarray:
+        """`CountsModel.sensitivity`, but zero in the exposures that are not `informative`."""
+        return self.model.sensitivity * self.informative[self.model.sources.exposure]
 
     @cached_property
     def npred(self) -> np.ndarray:
@@ -442,7 +446,7 @@ class CountsFit:
             return np.zeros(n)
         where = sources.exposure, sources.component
         known = solution.index[where] >= 0
-        bins, weight = solution.index[where][known], sensitivity(model, self.used)[known]
+        bins, weight = solution.index[where][known], self.sensitivity[known]
         total = np.bincount(bins, weight * edge_profile(model.off_axis[where][known]), n)
         return self.response_errors.edge * total / np.maximum(np.bincount(bins, weight, n), 1e-300)
 
@@ -456,9 +460,7 @@ class CountsFit:
         solution, sources = self.solution, self.model.sources
         weights = np.zeros((len(solution.flux) + 1, self.model.n_sources))
         bins = solution.index[sources.exposure, sources.component]
-        exposure = np.bincount(
-            bins % len(weights), sensitivity(self.model, self.used), len(weights)
-        )
+        exposure = np.bincount(bins % len(weights), self.sensitivity, len(weights))
         inflation, determined = solution.variance * solution.information, solution.determined
         for j in np.flatnonzero(self.seen[:, :-1].any(axis=0)):
             own = np.arange(*solution.offsets[j : j + 2])

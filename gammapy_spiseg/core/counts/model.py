@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +91,13 @@ class CountsModel:
     def n_sources(self) -> int:
         """K, which is also the index of the background among the components."""
         return int(self.sources.shape[2])
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        """What each entry of ``sources`` would say about a faint source, up to a factor."""
+        inverse = self.mask / np.where(self.background > 0, self.background, 1.0)
+        values = self.sources.values
+        return np.einsum("id,id,id->i", values, values, inverse.take(self.sources.exposure, 0))
 
 
 def _masked(name: str, values: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -163,18 +163,12 @@ def spill(solution: Solution, n_sources: int) -> np.ndarray:
     return squares @ ratio / solution.variance
 
 
-def sensitivity(model: CountsModel, used: np.ndarray) -> np.ndarray:
-    """What each entry of the sources' design would say about a faint source, up to a factor."""
-    inverse = used / np.where(model.background > 0, model.background, 1.0)
-    return np.einsum("id,id->i", model.sources.values**2, inverse[model.sources.exposure])
-
-
 def mean_off_axis(model: CountsModel) -> np.ndarray:
     """Each source's off-axis angle, weighted as in its mean flux, (K,)."""
     sources = model.sources
     if model.off_axis is None:
         return np.zeros(model.n_sources)
-    weight = sensitivity(model, model.mask)
+    weight = model.sensitivity
     angle = model.off_axis[sources.exposure, sources.component]
     total = np.bincount(sources.component, weight, model.n_sources)
     return np.bincount(sources.component, weight * angle, model.n_sources) / (total + (total == 0))
