@@ -1,4 +1,4 @@
-"""The data of bands that share their bins, in the form that compiled code takes, and sweeps.
+"""The data of bands that share their bins, in the form that compiled code takes, and their fronts.
 
 A model is each component's first flux plus a step at each of its change points. Every one of
 these has a Gaussian prior of inverse variance ``link``. By default the prior is too wide to
@@ -26,7 +26,6 @@ __all__ = [
     "join_fronts",
     "open_fronts",
     "stack_bands",
-    "sweep",
 ]
 
 # The default link, as a fraction of the information in a component's best exposure. A step of
@@ -174,25 +173,6 @@ def advance(
                     moved.log_det[0] += np.log(pivot / link)
             add_data(front, bands, band, start, stop)
     return moved
-
-
-def sweep(
-    bands: Bands,
-    changes: np.ndarray,
-    start: Fronts,
-    edges: np.ndarray,
-    forward: bool,
-    check: Callable[[], None] = lambda: None,
-) -> list[Fronts]:
-    """For each stretch between ``edges``, the fronts on the side that the sweep comes from.
-
-    ``check`` is called before each stretch, and may raise to stop the sweep.
-    """
-    spans, fronts = list(pairwise(edges)), [start]
-    for lo, hi in spans[:-1] if forward else spans[:0:-1]:
-        check()
-        fronts.append(advance(bands, changes, fronts[-1], lo, hi, forward))
-    return fronts if forward else fronts[::-1]
 
 
 @compiled

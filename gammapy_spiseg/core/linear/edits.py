@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..time_bins import TimeBins
-from .bands import Bands, Fronts, Map, advance, open_fronts, stack_bands, sweep
+from .bands import Bands, Map, advance, stack_bands
 from .edit_table import EditTable, open_table
 from .solver import Solution
+from .sweeps import Sweep
 from .windows.window import Room, Window, open_window
 
 __all__ = ["SingleEdits", "edit_chi2", "read_tables", "step_statistics"]
@@ -89,20 +90,19 @@ def read_tables(
     cuts = np.append(np.arange(0, len(changes), _WIDTH), len(changes))
     ends = np.unique(np.linspace(0, len(cuts) - 1, _N_SHARES + 1).round().astype(int))
 
-    def side(forward: bool) -> list[Fronts]:
-        edges = cuts[ends] if forward else cuts
-        return sweep(bands, changes, open_fronts(bands, forward), edges, forward)
-
-    (befores, afters), room = map(side, (True, False)), Room()
+    befores, afters = Sweep(bands, changes, cuts[ends], True), Sweep(bands, changes, cuts, False)
+    room, n = Room(), len(ends) - 1
 
     def read_share(i: int) -> list[Result]:
         results: list[Result] = []
-        before = befores[i]
+        before = befores.at(cuts[ends[i]])
         for w in range(ends[i], ends[i + 1]):
             if results:
                 before = advance(bands, changes, before, cuts[w - 1], cuts[w], True)
-            window = open_window(bands, before, afters[w], cuts[w], cuts[w + 1], room)
+            window = open_window(bands, before, afters.at(cuts[w + 1]), cuts[w], cuts[w + 1], room)
             results.append(read(cuts[w], cuts[w + 1], window, open_table(window, changes)))
         return results
 
-    return list(chain.from_iterable(map(read_share, range(len(befores)))))
+    # The last share and the first come first, as each takes one of the sweeps.
+    last, *others = map(read_share, [n - 1, *range(n - 1)])
+    return list(chain(*others, last))

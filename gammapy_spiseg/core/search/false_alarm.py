@@ -77,10 +77,12 @@ class FalseAlarmRule:
             # it is steady, but ever less so if it varies. Otherwise two variable neighbours would
             # each have to outbid the other, and drive up both penalties.
             guard = partial(_guard, rivalry, penalty, limit * found, n_seen, n_bands)
-            groups = np.array_split(
-                np.arange(len(penalty)), 1 + rivalry.loss.size // _PAIRS_IN_GROUP
-            )
-            penalty = penalty + np.concatenate(search.crew.map(guard, groups)) * ~search.background
+            # Neighbours in the list are often neighbours on the sky, with as many rivals.
+            n_groups = min(1 + rivalry.loss.size // _PAIRS_IN_GROUP, len(penalty))
+            groups = [np.arange(i, len(penalty), n_groups) for i in range(n_groups)]
+            added = np.empty(len(penalty))
+            added[np.concatenate(groups)] = np.concatenate(search.crew.map(guard, groups))
+            penalty = penalty + added * ~search.background
         return np.where(automatic, np.maximum(penalty - own_price, 0.0), self.given)
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -138,17 +137,14 @@ def search_pieces(
 
     A piece's cursor has the backward fronts at its ``cuts``, among which all edges must be.
     """
-    # The first piece makes its own backward fronts, so that the two sweeps are of one length.
-    first, later = cuts[cuts <= edges[1]], np.append(edges[0], cuts[cuts >= edges[1]])
-    before, after = search.crew.run(
-        [partial(search.sweep, edges, True), partial(search.sweep, later, False)]
-    )
-    afters = dict(zip(later[1:], after, strict=True))
-    judge, cost = Cursor(search, edges[0], before[0], afters), search.cost_from(before, after[0])
-    ends = np.cumsum([len(steps) for steps in pieces]).tolist()
-    search.meter.expect(ends[-1])
+    befores, afters = search.sweep(edges, True), search.sweep(cuts, False)
+    search.meter.expect(sum(map(len, pieces)))
+    # The first piece has one step more, in which the judge and the cost are set up.
+    counts = [len(steps) + (i == 0) for i, steps in enumerate(pieces)]
+    ends = np.cumsum(counts).tolist()
     waiting: dict[int, Edit | None] = {}  # by the step's number among all
-    n_replayed, judging = 0, threading.Lock()
+    n_replayed, judging, cost = 0, threading.Lock(), np.nan
+    judge = Cursor(search, edges[0], befores.at(edges[0]), {})
 
     def replay_waiting() -> None:
         nonlocal cost, n_replayed
@@ -161,8 +157,9 @@ def search_pieces(
     def search_first() -> Iterator[None]:
         # Its edits are judged as they come, which takes no sweep of its own.
         nonlocal cost
-        own = search.sweep(first, False, after[0])
-        judge.afters = afters | dict(zip(first[1:], own, strict=True))
+        judge.afters = {p: afters.at(p) for p in cuts[1:]}
+        cost = search.cost_between(befores.at(edges[1]), afters.at(edges[1]))
+        yield None
         for step in pieces[0]:
             if edit := step(judge):
                 judge.changes[edit.toggles] ^= True
@@ -170,16 +167,19 @@ def search_pieces(
             yield None
 
     def search_later(i: int) -> Iterator[Edit | None]:
-        own = {p: fronts for p, fronts in afters.items() if edges[i] < p <= edges[i + 1]}
-        cursor = Cursor(search, edges[i], before[i], own)
+        before = befores.at(edges[i])
+        own = {p: afters.at(p) for p in cuts if edges[i] < p <= edges[i + 1]}
+        cursor = Cursor(search, edges[i], before, own)
         for step in pieces[i]:
             yield step(cursor)
 
     def task(i: int) -> Iterator[float]:
-        edits = search_later(i) if i else search_first()
-        for n in range(ends[i] - len(pieces[i]), ends[i]):
-            # All that must wait for this step: the piece's rest, and the later pieces' replays.
-            yield ends[i] - n + _REPLAY_TIME * (ends[-1] - ends[i])
+        edits, first = search_later(i) if i else search_first(), ends[i] - counts[i]
+        for n in range(first, ends[i]):
+            # The outer pieces begin, as each takes one of the sweeps. Then the urgency is all that
+            # must wait for a step: the piece's rest, and the later pieces' replays.
+            is_sweep = n == first and i in (0, len(pieces) - 1)
+            yield np.inf if is_sweep else ends[i] - n + _REPLAY_TIME * (ends[-1] - ends[i])
             waiting[n] = next(edits)
             # One thread replays what it can while the others go on searching.
             if judging.acquire(blocking=False):

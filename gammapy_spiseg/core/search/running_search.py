@@ -10,8 +10,9 @@ import numpy as np
 
 from ..._cores import Crew
 from ..._interrupts import Interruption
-from ..linear.bands import Bands, Fronts, advance, join_fronts, open_fronts, sweep
+from ..linear.bands import Bands, Fronts, advance, join_fronts, open_fronts
 from ..linear.problem import Problem
+from ..linear.sweeps import Sweep
 from ..linear.windows.window import Room
 from .meter import Meter
 from .objective import Objective
@@ -33,13 +34,9 @@ class RunningSearch:
     interruption: Interruption = field(default_factory=Interruption)
     room: Room = field(default_factory=Room)
 
-    def sweep(self, edges: np.ndarray, forward: bool, start: Fronts | None = None) -> list[Fronts]:
-        """The forward fronts at each stretch's start, or the backward ones at its end.
-
-        ``start`` are those from which the sweep sets out, if that is not an end of the data.
-        """
-        start = open_fronts(self.bands, forward) if start is None else start
-        return sweep(self.bands, self.changes, start, edges, forward, self.interruption.check)
+    def sweep(self, edges: np.ndarray, forward: bool) -> Sweep:
+        """The fronts of the present change points at these ``edges``."""
+        return Sweep(self.bands, self.changes, edges, forward, self.interruption.check)
 
     def prior_price(self, length: int) -> np.ndarray:
         """What the flat prior charges each component for a bin of so many of its best exposures."""
@@ -51,10 +48,6 @@ class RunningSearch:
         chi2, log_det = join_fronts(self.bands.link, before, after)
         price = float(self.objective.penalty @ (before.n_bins + after.n_bins))
         return chi2 + price + self.objective.log_det * log_det
-
-    def cost_from(self, before: list[Fronts], after: Fronts) -> float:
-        """The present cost, from a forward `sweep` and the first stretch's backward fronts."""
-        return self.cost_between(before[1], after) if len(before) > 1 else self.cost()
 
     def cost(self, changes: np.ndarray | None = None) -> float:
         """The objective's value for ``changes``, by default the present ones."""

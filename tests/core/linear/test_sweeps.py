@@ -14,6 +14,7 @@ from gammapy_spiseg.core.linear.bands import (
     stack_bands,
 )
 from gammapy_spiseg.core.linear.front import empty_front
+from gammapy_spiseg.core.linear.sweeps import Sweep
 from gammapy_spiseg.core.linear.windows.rows import normal_row, normal_rows
 from gammapy_spiseg.core.linear.windows.window import open_window
 from gammapy_spiseg.core.time_bins import TimeBins
@@ -90,3 +91,23 @@ def test_the_blocks_do_not_depend_on_the_threads():
     _, problems, bands = two_bands(0, 150, 5)
     with Crew(3) as crew:
         assert_array_equal(stack_bands(problems, crew.map).blocks.sums, bands.blocks.sums)
+
+
+@settings(max_examples=20)
+@given(SEEDS, st.booleans())
+def test_threads_that_ask_a_sweep_in_any_order_get_the_fronts_of_one_advance(seed, forward):
+    (cases, _, bands), rng = two_bands(seed, 60, 5), np.random.default_rng(seed)
+    changes = TimeBins(cases[0].starts).aligned(bands.seen).changes
+    edges = np.unique([0, *rng.integers(1, 60, 8), 60])
+    checks, asked = [], rng.permutation(np.tile(edges, 2))
+    sweep = Sweep(bands, changes, edges, forward, lambda: checks.append(None))
+    with Crew(4) as crew:
+        found = crew.map(sweep.at, asked)
+    assert len(checks) == len(edges) - 1
+    for edge, fronts in zip(asked, found, strict=True):
+        span = (0, edge) if forward else (edge, 60)
+        whole = open_fronts(bands, forward)
+        whole = advance(bands, changes, whole, *span, forward) if span[0] < span[1] else whole
+        other = Sweep(bands, changes, np.unique([0, edge, 60]), not forward).at(edge)
+        assert_allclose(*(join_fronts(bands.link, each, other) for each in (fronts, whole)), 1e-7)
+        assert_array_equal(fronts.n_bins, whole.n_bins)

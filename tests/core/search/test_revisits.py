@@ -21,7 +21,7 @@ TRIALS = replay.Trials(10.0, 500)
 def fronts_around(search, lo, hi):
     edges = np.array([0, lo, hi, len(search.changes)])
     before, after = search.sweep(edges, True), search.sweep(edges, False)
-    return before[1], after[1]
+    return before.at(lo), after.at(hi)
 
 
 def assert_edits_equal_refits(window, search, cases, table=None):

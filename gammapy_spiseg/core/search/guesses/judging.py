@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...linear.bands import Fronts, advance
+from ...linear.bands import advance
 from ...linear.solver import Solution, solve
+from ...linear.sweeps import Sweep
 from ...linear.windows.window import open_window
 from ..objective import TOLERANCE, keeps_lengths
 from ..replay import FRONT_SPACING, Trials
@@ -28,11 +29,13 @@ def try_guesses(search: RunningSearch, guessers: Sequence[Guesser], trials: Tria
     n_exposures = len(search.changes)
     edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
     jobs: list[Callable[[], Any]] = [partial(solve, p, search.changes) for p in search.problems]
-    jobs += [partial(search.sweep, edges, forward) for forward in (True, False)]
-    *solutions, before, after = search.crew.run(jobs)
+    before, after = search.sweep(edges, True), search.sweep(edges, False)
+    # Beyond the middle, the sweeps go only as far as the guesses need them.
+    middle = edges[len(edges) // 2]
+    jobs.append(lambda: search.cost_between(before.at(middle), after.at(middle)))
+    *solutions, present = search.crew.run(jobs)
     if not (guesses := [guess for guesser in guessers for guess in guesser(search, solutions)]):
         return
-    present = search.cost_from(before, after[0])
     judged = search.crew.map(partial(_judge, search, before, after, trials), guesses)
     judged.sort(key=lambda pair: pair[0])
     better = [edit for cost, edit in judged if cost < present - TOLERANCE]
@@ -56,7 +59,7 @@ def _edited(changes: np.ndarray, edits: list[Guess]) -> np.ndarray:
 
 
 def _judge(
-    search: RunningSearch, before: list[Fronts], after: list[Fronts], trials: Trials, guess: Guess
+    search: RunningSearch, before: Sweep, after: Sweep, trials: Trials, guess: Guess
 ) -> tuple[float, Guess]:
     """The cost with a guess made, and all that it toggles; the fronts are `FRONT_SPACING` apart."""
     search.interruption.check()
@@ -67,12 +70,12 @@ def _judge(
     first, last = min(reach) // FRONT_SPACING, max(reach) // FRONT_SPACING
     lo, hi = first * FRONT_SPACING, min((last + 1) * FRONT_SPACING, len(changes))
     if not guess.window:
-        moved = advance(bands, changes, before[first], lo, hi, True)
-        return search.cost_between(moved, after[last]), guess
+        moved = advance(bands, changes, before.at(lo), lo, hi, True)
+        return search.cost_between(moved, after.at(hi)), guess
 
     start, stop = guess.window.start, guess.window.stop
-    earlier = advance(bands, changes, before[first], lo, start, True)
-    later = advance(bands, changes, after[last], stop, hi, False)
+    earlier = advance(bands, changes, before.at(lo), lo, start, True)
+    later = advance(bands, changes, after.at(hi), stop, hi, False)
     window = open_window(bands, earlier, later, start, stop, search.room)
     flag = np.frombuffer(search.interruption.flag, bool)
     search_window(objective, window, changes, *trials, start, flag)
