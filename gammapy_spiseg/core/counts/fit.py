@@ -404,11 +404,9 @@ class CountsFit:
         if not edge.any():
             return result
         own = solution.determined & (solution.component < self.model.n_sources)
-        source, exposures = solution.component[own], np.bincount(solution.entry_bin)[own]
-        # A source whose bins hold n exposures has a step at one place in n.
-        odds = np.bincount(source, exposures)[source] / np.bincount(source)[source]
+        source, length = solution.component[own], np.bincount(solution.entry_bin)[own]
         variance = (solution.variance - self.scatter_variance + self._drawn_variance)[own]
-        result[own] = false_step_variance(solution.flux[own], variance, edge[own], source, odds)
+        result[own] = false_step_variance(solution.flux[own], variance, edge[own], source, length)
         return result
 
     @cached_property

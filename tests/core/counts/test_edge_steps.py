@@ -49,7 +49,7 @@ def test_pulls_of_simulated_pairs_of_bins(edge):
     flux = truth * (1 + np.outer(gain, [0, edge])) + rng.normal(0, 0.02, (n, 2))
     variance, edges = np.full(2 * n, 0.02**2), np.tile([0, edge], n)
     added = false_step_variance(
-        flux.ravel(), variance, edges, np.arange(2 * n) // 2, np.full(2 * n, 20.0)
+        flux.ravel(), variance, edges, np.arange(2 * n) // 2, np.full(2 * n, 10)
     )
     own = variance + (edges * flux.ravel()) ** 2
     before, now = (((flux - truth).ravel() / np.sqrt(v))[1::2] for v in (own, own + added))
@@ -62,9 +62,18 @@ def test_the_gain_is_bounded_by_the_steps_and_follows_the_unit_of_flux(seed):
     rng = np.random.default_rng(seed)
     flux, variance = rng.normal(1, 1, 12), 10 ** rng.uniform(-6, 0, 12)
     edge, source = rng.random(12) * (rng.random(12) < 0.7), np.sort(rng.integers(0, 5, 12))
-    rest = edge, source, rng.uniform(1, 100, 12)
+    rest = edge, source, rng.integers(1, 100, 12)
     added = false_step_variance(flux, variance, *rest)
     largest = np.array([np.max(flux[source == j] ** 2) for j in source])
     assert np.all((added >= 0) & (added <= 4 * largest))
     assert not added[(edge == 0) | (np.bincount(source)[source] == 1)].any()
     assert_allclose(false_step_variance(-1e3 * flux, 1e6 * variance, *rest), 1e6 * added, atol=1e-9)
+
+
+@pytest.mark.parametrize("gain", [0.2, 0.4, 0.7])
+def test_a_dip_in_a_curve_by_exposure_has_about_the_error_of_the_true_flux(gain):
+    def errors_of(at_edge):
+        model = SKY.model(SKY.expected(np.where(np.arange(53) == 26, at_edge, 10.0)[:, None]))
+        return fit_counts(model, SKY.starts(1), systematic=ResponseErrors.of_shape(0.04)).error
+
+    assert_allclose(errors_of(10 * gain)[:53], errors_of(10.0)[:53], rtol=0.3)
