@@ -33,16 +33,17 @@ def ridge_effects(data: FieldData, fits: Sequence[CountsFit]) -> list[tuple[np.n
     if not in_view.any():
         return []
     spectrum, weights = galactic_ridge().spectral_model, {}
+    evaluator = data.dataset._exposures.evaluator
     for i, (fit, edges) in enumerate(zip(fits, data.bands, strict=True)):
         flux = bin_flux(spectrum, edges).to_value("cm-2 s-1")[0]
         most = flux * _MOST_AREA * in_view[:, None] * data.dataset.observation.livetime
         # No bias, in sigma, exceeds the norm of the counts that cause it over their errors.
         if np.linalg.norm(most / fit.sigma * fit.used) > _BIAS:
             band = data.band(edges)
-            weights[i] = flux * band.evaluator.trial_weights(band.edges, band.used, spectrum)
+            weights[i] = flux * evaluator.trial_weights(band.edges, band.used, spectrum)
     effects = [(np.zeros(len(data.sources)), 0.0)] * len(fits)
     if weights:
-        rows, values = band.evaluator.project(cells, shares, np.hstack(list(weights.values())))
+        rows, values = evaluator.project(cells, shares, np.hstack(list(weights.values())))
         counts = np.zeros(fits[0].used.shape)
         for column, i in enumerate(weights):
             counts[rows] = values[..., column]

@@ -399,7 +399,7 @@ class CountsFit:
     @cached_property
     def _false_step_variance(self) -> np.ndarray:
         """What steps that may be the edge's gain error add to each bin's variance, (B,)."""
-        solution, edge = self.solution, self.edge_errors(self.solution)
+        solution, edge = self.solution, self._edge_errors
         result = np.zeros(len(edge))
         if not edge.any():
             return result
@@ -435,7 +435,12 @@ class CountsFit:
         fractions = np.zeros(self.solution.starts.shape[1])
         fade = np.hypot(errors.fade, errors.fade_error)
         fractions[:k] = np.hypot(errors.scale, fade * mean_off_axis(self.model) if fade else 0.0)
-        return np.hypot(fractions[self.solution.component], self.edge_errors(self.solution))
+        return np.hypot(fractions[self.solution.component], self._edge_errors)
+
+    @cached_property
+    def _edge_errors(self) -> np.ndarray:
+        """The `edge_errors` of this fit's own bins."""
+        return self.edge_errors(self.solution)
 
     def edge_errors(self, solution: Solution) -> np.ndarray:
         """The mean of the edge's gain error in each bin of a ``solution`` of this problem, (B,)."""

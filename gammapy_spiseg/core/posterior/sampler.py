@@ -154,14 +154,13 @@ def sample(
     given = TimeBins(np.zeros(problem.seen.shape, bool)) if given is None else given
     tracks, overlap = lay_tracks(problem, times, role, given, partial(report, 0.0))
     steps = _first_steps(problem, tracks, given if starts is None else starts, given)
-    seen = tracks.information > 0
-    entries = np.flatnonzero(seen)
+    seen = np.flatnonzero(tracks.information > 0)
 
     n_warm = max(round(_WARM_UP * options.effort), 10)
     n_sweeps = 2 * max(round(_KEPT * options.effort), 8)
-    n_draws = min(n_sweeps, 2 * _KEPT) // (1 if len(entries) < _FEW_ENTRIES else 2)
-    draws = np.empty((_N_CHAINS, n_draws, len(entries)), np.float32)
-    centres, tallies = np.empty((_N_CHAINS, len(entries))), [Tally(tracks) for _ in _FIRST_HEATS]
+    n_draws = min(n_sweeps, 2 * _KEPT) // (1 if len(seen) < _FEW_ENTRIES else 2)
+    draws = np.empty((_N_CHAINS, n_draws, len(seen)), np.float32)
+    centres, tallies = np.empty((_N_CHAINS, len(seen))), [Tally(tracks) for _ in _FIRST_HEATS]
 
     def rounds(c: int) -> Iterator[None]:
         chain = Chain(problem, tracks, np.random.default_rng([options.seed, c]), steps)
@@ -174,7 +173,7 @@ def sample(
             if is_kept or i % 2:
                 chain.draw_levels()
             if is_kept:
-                chain.write_flux(entries, centres[c], draws[c, tally.n])
+                chain.write_flux(seen, centres[c], draws[c, tally.n])
                 tally.add(chain.state)
             if i % 2:
                 yield
