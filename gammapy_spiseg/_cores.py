@@ -14,6 +14,9 @@ from ._interrupts import Interruption, check_thread
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+#: The built-in ``map``, or `Crew.map`.
+Map = Callable[..., Iterable]
+
 _PULSE_SECONDS = 0.25
 
 
@@ -24,6 +27,11 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def shares(n: int, length: int) -> list[slice]:
+    """``range(n)`` in slices of this ``length``, for a `Map`."""
+    return [slice(first, min(first + length, n)) for first in range(0, n, length)]
+
+
 class Crew:
     """Threads that stay for all the jobs of a ``with`` block.
 
@@ -32,9 +40,9 @@ class Crew:
     """
 
     def __init__(self, n_jobs: int | None, pulse: Callable[[], object] | None = None) -> None:
-        self._size, self._pulse = int(n_jobs or usable_cores()), pulse
+        self.size, self._pulse = int(n_jobs or usable_cores()), pulse
         self._stopped = Interruption()
-        self._pool = ThreadPoolExecutor(self._size, "spiseg", self._stopped.bind_thread)
+        self._pool = ThreadPoolExecutor(self.size, "spiseg", self._stopped.bind_thread)
 
     def __enter__(self) -> Self:
         return self
@@ -46,7 +54,7 @@ class Crew:
 
     def run(self, jobs: Iterable[Callable[[], Result]]) -> list[Result]:
         """The jobs' results, in order. To bound the memory, only one is taken before its turn."""
-        if self._size == 1 and self._pulse is None:
+        if self.size == 1 and self._pulse is None:
             return [job() for job in jobs]
         futures: list[Future[Result]] = []
         running: set[Future[Result]] = set()
@@ -60,7 +68,7 @@ class Crew:
                     self._pulse()
 
         for job in jobs:
-            wait_until_running(self._size - 1)
+            wait_until_running(self.size - 1)
             futures.append(self._pool.submit(job))
             running.add(futures[-1])
         wait_until_running(0)
@@ -84,7 +92,7 @@ class Crew:
                     with suppress(StopIteration):
                         waiting.put((-next(tasks[i]), i))
 
-        self.run([work] * min(self._size, len(tasks)))
+        self.run([work] * min(self.size, len(tasks)))
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """As `run`, for short jobs: a thread takes its next one without waking the caller."""

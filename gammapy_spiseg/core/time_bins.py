@@ -9,7 +9,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-__all__ = ["TimeBins"]
+__all__ = ["TimeBins", "places"]
+
+
+def places(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``np.nonzero`` of a matrix, which NumPy takes ten times as long for if few are True."""
+    return np.divmod(np.flatnonzero(flags), max(flags.shape[1], 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +81,7 @@ class TimeBins:
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        first, component = np.divmod(np.flatnonzero(self.starts), max(self.starts.shape[1], 1))
+        first, component = places(self.starts)
         order = np.argsort(component, kind="stable")
         return component[order], first[order]
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from ..linear.bands import Map
+from ..._cores import Map
 from ..linear.edits import SingleEdits
 from ..linear.solver import solve
 from .fit import CountsFit

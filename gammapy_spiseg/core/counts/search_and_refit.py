@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from ..._cores import Crew
+from ..._cores import Crew, Map
 from ..._interrupts import Interruption
-from ..linear.bands import Map
 from ..linear.problem import Problem
 from ..options import Constraints, FitOptions, SearchOptions
 from ..search.meter import Progress

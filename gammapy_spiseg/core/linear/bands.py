@@ -7,13 +7,14 @@ matter, and only keeps the arithmetic safe where sources cannot be told apart.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._cores import Map, shares
 from .._jit.kernels import aligned_empty, compiled, compiled_inner, copy_into
+from .._jit.vector import LANES
 from .block_products import BLOCK, BlockProducts, add_block, empty_blocks, fill_blocks
 from .front import Arrays, add_exposures, add_to_row, cholesky, empty_front, end_bin, own_products
 from .problem import Problem
@@ -31,11 +32,7 @@ __all__ = [
 # The default link, as a fraction of the information in a component's best exposure. A step of
 # n sigma (of that exposure) adds 1e-9 n**2 to chi2, and the pivots keep 7 of their 16 digits.
 WEAKEST_LINK = 1e-9
-# The shares of the blocks that threads take in turn.
-_N_SHARES = 8
-
-#: The built-in ``map``, or that of a pool of threads.
-Map = Callable[..., Iterable]
+_SHARE = 32  # blocks that a thread fills at a time
 
 
 class Bands(NamedTuple):
@@ -96,11 +93,12 @@ def stack_bands(problems: Sequence[Problem], map: Map = map) -> Bands:
         own[:, n_held - problem.step_precision.shape[1] :] = problem.step_precision
     blocks = empty_blocks(rank, len(problems))
 
-    def fill(share: tuple[int, int]) -> None:
+    def fill(part: slice) -> None:
         for band in range(len(problems)):
-            fill_blocks(blocks, band, (pointer, component, values[band], data[band]), *share)
+            arrays = pointer, component, values[band], data[band]
+            fill_blocks(blocks, band, arrays, part.start, part.stop)
 
-    list(map(fill, pairwise(np.linspace(0, len(seen) // BLOCK, _N_SHARES + 1, dtype=int))))
+    list(map(fill, shares(len(seen) // BLOCK, _SHARE)))
     return Bands(pointer, component, values, data, rank, best, WEAKEST_LINK * best, held, blocks)
 
 
@@ -133,8 +131,9 @@ def add_data(front: np.ndarray, bands: Bands, band: int, lo: int, hi: int) -> No
 def open_fronts(bands: Bands, forward: bool) -> Fronts:
     """The fronts at the start of time, which hold the first fluxes' prior, or at its end."""
     n_bands, n = bands.link.shape
-    matrix = np.tile(empty_front(n), (n_bands, 1, 1))
-    matrix[:, range(n), range(n)] = forward * bands.link
+    size, diagonal = (n // LANES + 1) * LANES, np.arange(n)
+    matrix = np.zeros((n_bands, size, size))
+    matrix[:, diagonal, diagonal] = forward * bands.link
     return Fronts(matrix, np.where(bands.rank[-1] > 0, float(forward), 0.0), np.zeros(1))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._jit.kernels import add_gram, aligned_zeros, compiled, compiled_inner, padded
 from .front import Arrays, empty_front, lay_rows
 
-__all__ = ["BLOCK", "BlockProducts", "add_block", "empty_blocks", "fill_blocks"]
+__all__ = ["BLOCK", "NO_BLOCKS", "BlockProducts", "add_block", "empty_blocks", "fill_blocks"]
 
 #: Exposures in a block. Longer blocks take less memory, but leave more at a stretch's two ends.
 BLOCK = 8
@@ -22,6 +22,16 @@ class BlockProducts(NamedTuple):
     members: np.ndarray  # their places in a front
     offsets: np.ndarray  # (block + 1,) into the sums
     sums: np.ndarray  # (band, sum): the upper triangles, row after row
+
+    def of_band(self, band: int) -> BlockProducts:
+        """One band's, as band 0."""
+        return self._replace(sums=self.sums[band : band + 1])
+
+
+#: For data whose products are not at hand.
+NO_BLOCKS = BlockProducts(
+    np.zeros(1, int), np.empty(0, np.uint32), np.zeros(1, int), np.empty((0, 0))
+)
 
 
 def empty_blocks(rank: np.ndarray, n_bands: int) -> BlockProducts:

@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import sparse
 
+from ..._cores import Map, shares
 from .._jit.kernels import compiled
+from .matrices import Matrix, matrix_entries
 
-__all__ = ["Design", "Matrix", "stack_designs"]
+__all__ = ["Design", "Matrix", "scale_design", "stack_designs"]
 
-Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
+_SHARE = 4096  # entries that are scaled at a time: few enough to stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +48,8 @@ class Design:
         shape: tuple[int, int, int],
     ) -> Design:
         """Build from entries in any order; those that are all zero are left out."""
-        # Numba would compile every kernel again for another memory layout.
-        exposure = np.ascontiguousarray(exposure, dtype=np.int64)
-        component = np.ascontiguousarray(component, dtype=np.int64)
         values = np.ascontiguousarray(values, dtype=float)
-        key = exposure * shape[2] + component
-        keep = np.flatnonzero(_any_in_row(values))
-        if len(keep) < len(key) or np.any(key[1:] < key[:-1]):
-            keep = keep[np.argsort(key[keep], kind="stable")]
-            exposure, component, values = exposure[keep], component[keep], values.take(keep, 0)
-        return cls(exposure, component, values, shape)
+        return cls(*_in_order(exposure, component, values, _any_in_row(values), shape[2]), shape)
 
     @classmethod
     def from_columns(
@@ -79,23 +70,7 @@ class Design:
         A dense one is (exposure, detector, component); a sparse one has a row for each
         exposure and detector, with the detector running fastest.
         """
-        n_exposures, n_detectors = shape
-        is_sparse = sparse.issparse(matrix)
-        array = sparse.csr_array(matrix, dtype=float) if is_sparse else np.asarray(matrix, float)
-        rows = (n_exposures * n_detectors,) if is_sparse else tuple(shape)
-        if array.shape[:-1] != rows:
-            expected = ", ".join(map(str, rows))
-            raise ValueError(
-                f"design has shape {array.shape}, but counts of shape {tuple(shape)} "
-                f"need ({expected}, number of components)"
-            )
-        full = (n_exposures, n_detectors, array.shape[-1])
-        if isinstance(array, np.ndarray):
-            exposure, component = np.nonzero(array.any(axis=1))
-            return cls.from_entries(exposure, component, array[exposure, :, component], full)
-        pointer, columns = array.indptr.astype(np.int64), array.indices.astype(np.int32, copy=False)
-        exposure, component, values = _blocks_of_csr(pointer, columns, array.data, *full)
-        return cls.from_entries(exposure, component, values, full)
+        return cls.from_entries(*matrix_entries(matrix, shape))
 
     @classmethod
     def stack(cls, designs: Sequence[Design]) -> Design:
@@ -126,9 +101,7 @@ class Design:
 
     def scaled(self, factor: np.ndarray) -> Design:
         """Multiply every component by ``factor``, shape (exposure, detector)."""
-        values = factor.take(self.exposure, 0).astype(float, copy=False)
-        values *= self.values
-        return Design.from_entries(self.exposure, self.component, values, self.shape)
+        return scale_design(self, factor)
 
     def predict(self, flux: np.ndarray) -> np.ndarray:
         """Counts, shape (exposure, detector), for fluxes of shape (exposure, component)."""
@@ -149,51 +122,54 @@ class Design:
         return dense
 
 
+def scale_design(design: Design, factor: np.ndarray, map: Map = map) -> Design:
+    """`Design.scaled`, in one pass over the memory that gives the `Design.squares` too."""
+    values, squares = np.empty(design.values.shape), np.empty(len(design.values))
+
+    def scale(part: slice) -> None:
+        with np.errstate(invalid="ignore"):  # infinity times zero, which `Problem` refuses
+            np.multiply(design.values[part], factor.take(design.exposure[part], 0), values[part])
+        np.einsum("id,id->i", values[part], values[part], out=squares[part])
+
+    list(map(scale, shares(len(values), _SHARE)))
+    entries = _in_order(design.exposure, design.component, values, squares != 0, design.shape[2])
+    scaled = Design(*entries, design.shape)
+    if scaled.values is values:
+        vars(scaled)["squares"] = squares
+    return scaled
+
+
 def stack_designs(designs: Sequence[Design], write: Callable[..., None] | None = None) -> Design:
-    """`Design.stack`, where ``write(out, places, values, exposure)`` may change the entries."""
+    """`Design.stack`, where ``write(out, entries, values, exposure)`` may change them."""
     pointer = np.sum([design.pointer for design in designs], axis=0)
     n_exposures, n_detectors, _ = designs[0].shape
     component, values = np.empty(pointer[-1], np.int64), np.empty((pointer[-1], n_detectors))
     free, shift = pointer[:-1].copy(), 0
     for design in designs:
         lengths = np.diff(design.pointer)
-        places = (free - design.pointer[:-1]).repeat(lengths) + np.arange(len(design.values))
-        component[places] = design.component + shift
+        entries = (free - design.pointer[:-1]).repeat(lengths) + np.arange(len(design.values))
+        component[entries] = design.component + shift
         if write is None:
-            values[places] = design.values
+            values[entries] = design.values
         else:
-            write(values, places, design.values, design.exposure)
+            write(values, entries, design.values, design.exposure)
         free, shift = free + lengths, shift + design.shape[2]
     exposure = np.arange(n_exposures).repeat(np.diff(pointer))
     return Design.from_entries(exposure, component, values, (n_exposures, n_detectors, shift))
 
 
-@compiled
-def _blocks_of_csr(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    n_exposures: int,
-    n_detectors: int,
-    n_components: int,
+def _in_order(
+    exposure: np.ndarray, component: np.ndarray, values: np.ndarray, keep: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    entry = np.zeros((n_exposures, n_components), np.int32)
-    for p in range(n_exposures):
-        for i in range(indptr[p * n_detectors], indptr[(p + 1) * n_detectors]):
-            entry[p, indices[i]] = 1
-    n_entries = entry.sum()
-    exposure, component = np.empty(n_entries, np.int64), np.empty(n_entries, np.int64)
-    values = np.zeros((n_entries, n_detectors))
-    n = 0
-    for p in range(n_exposures):
-        for j in range(n_components):
-            if entry[p, j]:
-                exposure[n], component[n], entry[p, j] = p, j, n
-                n += 1
-        for d in range(n_detectors):
-            for i in range(indptr[p * n_detectors + d], indptr[p * n_detectors + d + 1]):
-                values[entry[p, indices[i]], d] += data[i]
-    return exposure, component, values
+    """The entries to ``keep``, sorted for a design of ``n`` components; no copy if they are so."""
+    # Numba would compile every kernel again for another memory layout.
+    exposure = np.ascontiguousarray(exposure, dtype=np.int64)
+    component = np.ascontiguousarray(component, dtype=np.int64)
+    key = exposure * n + component
+    if keep.all() and np.all(key[1:] >= key[:-1]):
+        return exposure, component, values
+    order = np.flatnonzero(keep)[np.argsort(key[keep], kind="stable")]
+    return exposure[order], component[order], values.take(order, 0)
 
 
 @compiled
@@ -215,6 +191,8 @@ def _predict(
     counts = np.zeros((n_exposures, values.shape[1]))
     for i in range(len(exposure)):
         p, flux = exposure[i], level[i]
+        if flux == 0:  # as for most entries, where a few components' counts are asked for
+            continue
         for d in range(values.shape[1]):
             counts[p, d] += values[i, d] * flux
     return counts

@@ -8,8 +8,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..._cores import Map
 from ..time_bins import TimeBins
-from .bands import Bands, Map, advance, stack_bands
+from .bands import Bands, advance, stack_bands
 from .edit_table import EditTable, open_table
 from .solver import Solution
 from .sweeps import Sweep

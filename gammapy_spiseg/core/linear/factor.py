@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit.kernels import add_scaled, compiled, dot
-from .front import Arrays, add_exposures, empty_front, end_bin
+from .block_products import BLOCK, BlockProducts, add_block
+from .front import Arrays, add_exposures, add_to_row, empty_front, end_bin, own_products
 
 __all__ = [
     "Factor",
@@ -36,6 +37,7 @@ class Factor(NamedTuple):
 @compiled
 def factorise(
     arrays: Arrays,
+    blocks: BlockProducts,
     n_components: int,
     component: np.ndarray,
     stop: np.ndarray,
@@ -45,17 +47,28 @@ def factorise(
     """Factor the bins of a `TimeBins`, which have this ``component`` and ``stop``.
 
     ``ridge`` is the inverse variance of a prior on each bin, and ``link`` on the step at its end.
+    The data's ``blocks`` save most of the time, unless they are `NO_BLOCKS`. But a bin then has
+    the rounding error of its whole block, which matters if it holds a tiny share of that.
     """
     front = empty_front(n_components)
     order = in_order(stop)
     rows, pivots = np.empty((len(order), len(front))), np.empty(len(order))
-    done = np.int64(0)
+    done, own = np.int64(0), np.empty(n_components + 1)
     for b in order:
-        add_exposures(front, arrays, n_components, done, stop[b])
-        done, j = stop[b], component[b]
+        if not len(blocks.sums):
+            add_exposures(front, arrays, n_components, done, stop[b])
+            done = stop[b]
+        while done + BLOCK <= stop[b]:
+            add_block(front, blocks, np.int64(0), done // BLOCK)
+            done += BLOCK
+        # Ending a bin reads only its own row, so only this is lent the part of a block before it.
+        j = component[b]
+        own_products(arrays, j, done, stop[b], own)
+        add_to_row(front, j, 1.0, own)
         pivots[b] = max(front[j, j], 0.0) + ridge[b] + link[b]
         end_bin(front, j, pivots[b], link[b], rows[b])
         rows[b, j] = -link[b] / pivots[b]
+        add_to_row(front, j, -1.0, own)
     return Factor(rows, pivots, order, component)
 
 

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .design import Design, Matrix
+from ..._cores import Map
+from .design import Design, Matrix, scale_design
+from .matrices import matrix_entries
 
-__all__ = ["Problem", "component_flags", "whitened_problem"]
+__all__ = ["Problem", "component_flags", "whiten", "whitened_problem"]
 
 
 class Problem:
@@ -45,34 +47,7 @@ class Problem:
         mask: ArrayLike | None = None,
         step_precision: np.ndarray | None = None,
     ) -> None:
-        counts, sigma = np.asarray(counts, dtype=float), np.asarray(sigma, dtype=float)
-        if counts.ndim != 2 or counts.size == 0:
-            raise ValueError(f"counts must be (exposure, detector), not of shape {counts.shape}")
-        mask = np.ones(counts.shape, bool) if mask is None else np.asarray(mask, dtype=bool)
-        for name, array in (("sigma", sigma), ("mask", mask)):
-            if array.shape != counts.shape:
-                raise ValueError(f"{name} has shape {array.shape}, but counts has {counts.shape}")
-        _refuse(mask & ~np.isfinite(counts), "counts is not finite")
-        _refuse(mask & ~np.isfinite(sigma), "sigma is not finite")
-        _refuse(mask & (sigma <= 0), "sigma is zero or negative")
-
-        if not isinstance(design, Design):
-            design = Design.from_matrix(design, counts.shape)
-        if design.shape[:2] != counts.shape:
-            raise ValueError(f"design has shape {design.shape}, but counts has {counts.shape}")
-        if design.shape[2] == 0:
-            raise ValueError("design has no component")
-        if not np.isfinite(design.values.sum()):
-            entry = np.isfinite(design.values).all(axis=1).argmin()
-            raise ValueError(
-                f"design is not finite at exposure {design.exposure[entry]}, "
-                f"component {design.component[entry]}"
-            )
-
-        weight = np.divide(1.0, sigma, out=np.zeros(counts.shape), where=mask)
-        self._keep(
-            np.where(mask, counts, 0.0) * weight, design.scaled(weight), mask, step_precision
-        )
+        self._keep(*whiten(counts, design, sigma, mask), step_precision)
 
     def _keep(
         self, data: np.ndarray, design: Design, mask: np.ndarray, step_precision: np.ndarray | None
@@ -108,6 +83,44 @@ class Problem:
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Pointer, components, values and data: the form that compiled code takes."""
         return self.design.pointer, self.design.component, self.design.values, self.data
+
+
+def whiten(
+    counts: ArrayLike,
+    design: Design | Matrix,
+    sigma: ArrayLike,
+    mask: ArrayLike | None,
+    map: Map = map,
+) -> tuple[np.ndarray, Design, np.ndarray]:
+    """Check the arguments of a `Problem`, and return its data, design and mask."""
+    counts, sigma = np.asarray(counts, dtype=float), np.asarray(sigma, dtype=float)
+    if counts.ndim != 2 or counts.size == 0:
+        raise ValueError(f"counts must be (exposure, detector), not of shape {counts.shape}")
+    mask = np.ones(counts.shape, bool) if mask is None else np.asarray(mask, dtype=bool)
+    for name, array in (("sigma", sigma), ("mask", mask)):
+        if array.shape != counts.shape:
+            raise ValueError(f"{name} has shape {array.shape}, but counts has {counts.shape}")
+    _refuse(mask & ~np.isfinite(counts), "counts is not finite")
+    _refuse(mask & ~np.isfinite(sigma), "sigma is not finite")
+    _refuse(mask & (sigma <= 0), "sigma is zero or negative")
+
+    if not isinstance(design, Design):
+        # Scaling it will leave out the entries that are all zero.
+        design = Design(*matrix_entries(design, counts.shape, map))
+    if design.shape[:2] != counts.shape:
+        raise ValueError(f"design has shape {design.shape}, but counts has {counts.shape}")
+    if design.shape[2] == 0:
+        raise ValueError("design has no component")
+
+    weight = np.divide(1.0, sigma, out=np.zeros(counts.shape), where=mask)
+    design = scale_design(design, weight, map)
+    if not (finite := np.isfinite(design.squares)).all():
+        entry = finite.argmin()
+        raise ValueError(
+            f"design is not finite at exposure {design.exposure[entry]}, "
+            f"component {design.component[entry]}"
+        )
+    return np.where(mask, counts, 0.0) * weight, design, mask
 
 
 def whitened_problem(

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..time_bins import TimeBins
+from .block_products import NO_BLOCKS, BlockProducts
 from .factor import apply_inverse, factorise, invert, substitute_back
 from .problem import Problem
 
-__all__ = ["Solution", "solve"]
+__all__ = ["BlockSolution", "Solution", "solve"]
 
 # All three are fractions of a bin's own information, so none depends on the flux unit.
 # A smaller pivot has lost 7 of its 16 digits to cancellation, and the system counts as singular.
@@ -57,6 +58,8 @@ class Solution:
         The natural logarithm of the normal matrix's determinant.
     """
 
+    _blocks = NO_BLOCKS
+
     def __init__(self, problem: Problem, starts: np.ndarray) -> None:
         self.problem, self.requested = problem, starts
         self.bins = bins = TimeBins(starts).aligned(problem.seen)
@@ -74,7 +77,13 @@ class Solution:
         for self._ridge in (0.0, _RIDGE):
             ridge = self._ridge * self.information
             self._factor = factorise(
-                problem.arrays, starts.shape[1], bins.component, bins.stop, ridge, self._link
+                problem.arrays,
+                self._blocks,
+                starts.shape[1],
+                bins.component,
+                bins.stop,
+                ridge,
+                self._link,
             )
             if np.all(self._factor.pivots > _SINGULAR_PIVOT * self.information):
                 break
@@ -144,3 +153,11 @@ class Solution:
         for vector in result:
             apply_inverse(self._factor, vector)
         return result.T.reshape(vectors.shape)
+
+
+class BlockSolution(Solution):
+    """A `Solution` from the problem's ``blocks``: quicker, but see `factorise` for its rounding."""
+
+    def __init__(self, problem: Problem, starts: np.ndarray, blocks: BlockProducts) -> None:
+        self._blocks = blocks
+        super().__init__(problem, starts)

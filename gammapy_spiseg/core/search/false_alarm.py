@@ -18,6 +18,7 @@ from .._jit.kernels import compiled
 from ..linear.edit_table import EditTable
 from ..linear.edits import read_tables
 from ..linear.windows.window import Window
+from ..time_bins import places
 from .objective import has_room
 from .penalties import false_rate, lowest_penalty
 from .running_search import RunningSearch
@@ -78,7 +79,7 @@ class FalseAlarmRule:
             # each have to outbid the other, and drive up both penalties.
             guard = partial(_guard, rivalry, penalty, limit * found, n_seen, n_bands)
             # Neighbours in the list are often neighbours on the sky, with as many rivals.
-            n_groups = min(1 + rivalry.loss.size // _PAIRS_IN_GROUP, len(penalty))
+            n_groups = min(1 + rivalry.loss.size // _PAIRS_IN_GROUP, search.crew.size)
             groups = [np.arange(i, len(penalty), n_groups) for i in range(n_groups)]
             added = np.empty(len(penalty))
             added[np.concatenate(groups)] = np.concatenate(search.crew.map(guard, groups))
@@ -124,32 +125,49 @@ def _n_taken(
 
 
 def _find_rivalry(search: RunningSearch) -> _Rivalry:
-    exposure, owner = np.nonzero(search.changes & search.objective.free)
+    free = search.objective.free
+    exposure, owner = places(search.changes & free)
     chi2 = np.zeros(len(owner))
-    loss = np.full((len(owner), search.changes.shape[1]), _NO_RIVAL)
+    loss = np.full((len(owner), free.shape[1]), _NO_RIVAL)
 
     def read(lo: int, hi: int, window: Window, table: EditTable) -> None:
         search.interruption.check()
-        inside = np.arange(*np.searchsorted(exposure, [lo, hi]))
-        # A rival out of view gets any candidate, as it is not free there.
-        candidate = np.zeros((hi - lo, len(window.components)), int)
-        candidate[window.exposure - lo, window.slot] = np.arange(len(window.slot))
-        rivals = candidate[exposure[inside] - lo]
-        own = rivals[np.arange(len(inside)), np.searchsorted(window.components, owner[inside])]
-        variance = -table.norm[:, own, None]
-        worth = table.score[:, own, None] ** 2 / variance
-        shared = np.moveaxis(table.rows[table.row_of[own][:, None], :, rivals], -1, 0) ** 2
-        apart = variance * np.abs(table.norm[:, rivals])
-        lost = np.sum(worth * apart / (apart + shared), axis=0)
-        able = (
-            search.objective.free[np.ix_(exposure[inside], window.components)]
-            & ~table.chosen[rivals]
-        )
-        chi2[inside] = worth.sum(axis=0)[:, 0]
-        loss[np.ix_(inside, window.components)] = np.where(able, np.maximum(lost, 1e-6), _NO_RIVAL)
+        own = slice(*np.searchsorted(exposure, [lo, hi]))
+        _read_rivals(window, table, free, exposure[own], owner[own], chi2[own], loss[own])
 
     read_tables(search.bands, search.changes, read, search.crew.map)
     return _Rivalry(exposure, owner, chi2, loss)
+
+
+@compiled
+def _read_rivals(
+    window: Window,
+    table: EditTable,
+    free: np.ndarray,
+    exposure: np.ndarray,
+    owner: np.ndarray,
+    chi2: np.ndarray,
+    loss: np.ndarray,
+) -> None:
+    """Fill the rows of a `_Rivalry` whose change points are in this window."""
+    stretch = window.stretch
+    for i in range(len(exposure)):
+        p, t = exposure[i], exposure[i] - stretch.first
+        steps = stretch.candidate[stretch.pointer[t] : stretch.pointer[t + 1]]
+        for own in steps:
+            if window.components[window.slot[own]] == owner[i]:
+                break
+        for c in steps:
+            chi2[i] = lost = 0.0
+            for band in range(len(table.score)):
+                variance = -table.norm[band, own]
+                worth = table.score[band, own] ** 2 / variance
+                apart = variance * abs(table.norm[band, c])
+                lost += worth * apart / (apart + table.rows[table.row_of[own], band, c] ** 2)
+                chi2[i] += worth
+            j = window.components[window.slot[c]]
+            if free[p, j] and not table.chosen[c]:
+                loss[i, j] = max(lost, 1e-6)
 
 
 def _merge_look_alikes(search: RunningSearch, rivalry: _Rivalry, movable: np.ndarray) -> bool:
@@ -160,7 +178,7 @@ def _merge_look_alikes(search: RunningSearch, rivalry: _Rivalry, movable: np.nda
         & movable[rivalry.owner, None]
     )
     votes = np.zeros((len(movable), len(movable)), int)
-    step, rival = np.nonzero(alike)
+    step, rival = places(alike)
     np.add.at(votes, (rivalry.owner[step], rival), 1)
     n_steps = np.bincount(rivalry.owner, minlength=len(movable))
     # Pair (a, b): b could take most of a's steps, and a has at least as many as b. A source with

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._jit.kernels import compiled
 from ..linear.bands import band_arrays
+from ..linear.block_products import NO_BLOCKS
 from ..linear.edits import step_statistics
 from ..linear.factor import Factor, apply_inverse, factorise, gram_row, step_products
 from ..linear.front import Arrays
@@ -64,7 +65,7 @@ def _best_offer(
     starts = changes.copy()
     starts[0] = True
     bins = TimeBins(starts)
-    layout = starts.shape[1], bins.component, bins.stop
+    layout = NO_BLOCKS, starts.shape[1], bins.component, bins.stop
     factors = [
         factorise(band_arrays(bands, i), *layout, link * (bins.first == 0), link * (bins.stop < n))
         for i, link in enumerate(bands.link[:, bins.component])

@@ -12,8 +12,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ..linear.exposure_fluxes import held_gains
-from ..linear.problem import Problem
-from ..linear.solver import solve
 from .guesses.ghosts import guess_flares
 from .guesses.judging import try_guesses
 from .guesses.long_edits import guess_long_edits
@@ -88,11 +86,8 @@ def _admit_gradually(search: RunningSearch, rng: np.random.Generator, share: flo
     """Descend at falling penalties, which makes up ``share`` of the progress."""
     objective = search.objective
     price = np.maximum(objective.penalty, _LEAST_PRICE)
-
-    def gains(problem: Problem) -> np.ndarray:
-        return held_gains(solve(problem, search.changes))
-
-    top = np.max(sum(search.crew.map(gains, search.problems)) * objective.free / price)
+    gains = search.crew.map(lambda band: held_gains(search.fit(band)), range(len(search.problems)))
+    top = np.max(sum(gains) * objective.free / price)
     factors = [factor for factor in _FACTORS if 4 * factor < top]
     # Earlier bins stay until the penalty is back at its own value.
     free = objective.free & ~search.changes

@@ -50,9 +50,11 @@ def keeps_lengths(
     objective: Objective, changes: np.ndarray, exposures: np.ndarray, components: np.ndarray
 ) -> bool:
     """Whether the change points just toggled at these places leave no bin too short."""
-    added = changes[exposures, components] & (objective.min_length[components] > 1)
-    places = zip(exposures[added], components[added], strict=True)
-    return all(has_room(objective, changes, p, j) for p, j in places)
+    return all(
+        has_room(objective, changes, p, j)
+        for p, j in zip(exposures.tolist(), components.tolist(), strict=True)
+        if objective.min_length[j] > 1 and changes[p, j]
+    )
 
 
 @compiled

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..linear.bands import Fronts, advance
 from ..linear.windows.window import Window
+from ..time_bins import places
 from .objective import TOLERANCE, keeps_lengths
 from .running_search import RunningSearch
 from .window.trials import search_window
@@ -41,7 +42,7 @@ class Edit(NamedTuple):
 
     lo: int
     hi: int
-    toggles: tuple[np.ndarray, np.ndarray]  # exposures and components
+    toggles: tuple[np.ndarray, np.ndarray]  # exposures, in order, and components
 
 
 class Cursor:
@@ -79,10 +80,10 @@ class Cursor:
         stop = np.frombuffer(interruption.flag, bool)
         search_window(self.search.objective, window, self.changes, *trials, seed, stop)
         self.search.meter.count()
-        rows, components = np.nonzero(self.changes[lo:hi] != old)
+        rows, components = places(self.changes[lo:hi] != old)
         if not len(rows):
             return None
-        self._forget_before(lo + rows.max())
+        self._forget_before(lo + int(rows[-1]))
         return Edit(lo, hi, (lo + rows, components))
 
     def replay(self, edit: Edit, cost: float) -> float:
@@ -94,7 +95,7 @@ class Cursor:
         new_cost = self.search.cost_between(moved, after)
         objective = self.search.objective
         if new_cost < cost - TOLERANCE / 2 and keeps_lengths(objective, self.changes, *toggles):
-            self._forget_before(toggles[0].max())
+            self._forget_before(int(toggles[0][-1]))
             self._befores[hi] = moved
             return new_cost
         self.changes[toggles] ^= True
@@ -138,13 +139,14 @@ def search_pieces(
     A piece's cursor has the backward fronts at its ``cuts``, among which all edges must be.
     """
     befores, afters = search.sweep(edges, True), search.sweep(cuts, False)
+    edge, stops = edges.tolist(), cuts[1:].tolist()
     search.meter.expect(sum(map(len, pieces)))
     # The first piece has one step more, in which the judge and the cost are set up.
     counts = [len(steps) + (i == 0) for i, steps in enumerate(pieces)]
     ends = np.cumsum(counts).tolist()
     waiting: dict[int, Edit | None] = {}  # by the step's number among all
     n_replayed, judging, cost = 0, threading.Lock(), np.nan
-    judge = Cursor(search, edges[0], befores.at(edges[0]), {})
+    judge = Cursor(search, edge[0], befores.at(edge[0]), {})
 
     def replay_waiting() -> None:
         nonlocal cost, n_replayed
@@ -157,8 +159,8 @@ def search_pieces(
     def search_first() -> Iterator[None]:
         # Its edits are judged as they come, which takes no sweep of its own.
         nonlocal cost
-        judge.afters = {p: afters.at(p) for p in cuts[1:]}
-        cost = search.cost_between(befores.at(edges[1]), afters.at(edges[1]))
+        judge.afters = {p: afters.at(p) for p in stops}
+        cost = search.cost_between(befores.at(edge[1]), afters.at(edge[1]))
         yield None
         for step in pieces[0]:
             if edit := step(judge):
@@ -167,9 +169,9 @@ def search_pieces(
             yield None
 
     def search_later(i: int) -> Iterator[Edit | None]:
-        before = befores.at(edges[i])
-        own = {p: afters.at(p) for p in cuts if edges[i] < p <= edges[i + 1]}
-        cursor = Cursor(search, edges[i], before, own)
+        before = befores.at(edge[i])
+        own = {p: afters.at(p) for p in stops if edge[i] < p <= edge[i + 1]}
+        cursor = Cursor(search, edge[i], before, own)
         for step in pieces[i]:
             yield step(cursor)
 

@@ -12,6 +12,7 @@ from ..._cores import Crew
 from ..._interrupts import Interruption
 from ..linear.bands import Bands, Fronts, advance, join_fronts, open_fronts
 from ..linear.problem import Problem
+from ..linear.solver import BlockSolution
 from ..linear.sweeps import Sweep
 from ..linear.windows.window import Room
 from .meter import Meter
@@ -33,6 +34,10 @@ class RunningSearch:
     crew: Crew = field(default_factory=partial(Crew, 1))
     interruption: Interruption = field(default_factory=Interruption)
     room: Room = field(default_factory=Room)
+
+    def fit(self, band: int) -> BlockSolution:
+        """One band's fit of the present change points, to guide the search."""
+        return BlockSolution(self.problems[band], self.changes, self.bands.blocks.of_band(band))
 
     def sweep(self, edges: np.ndarray, forward: bool) -> Sweep:
         """The fronts of the present change points at these ``edges``."""

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..._cores import Crew
 from ..linear.bands import Bands, stack_bands
 from ..linear.design import Design, Matrix
-from ..linear.problem import Problem, component_flags
+from ..linear.problem import Problem, component_flags, whiten, whitened_problem
 from ..linear.solver import Solution, solve
 from ..options import Constraints, Penalty, SearchOptions
 from ..time_bins import TimeBins
@@ -148,7 +148,8 @@ def segment(
     progress = options.pop("progress", None)
     constraints = Constraints(*(options.pop(field.name, None) for field in fields(Constraints)))
     checked = SearchOptions(method, cost, penalty, **options)
-    problem = Problem(counts, design, sigma, mask)
+    with Crew(checked.n_jobs) as crew:
+        problem = whitened_problem(*whiten(counts, design, sigma, mask, crew.map), None)
     return find_bins([problem], checked, constraints, background=background, progress=progress)
 
 

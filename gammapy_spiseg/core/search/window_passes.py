@@ -32,9 +32,9 @@ def run_pass(search: RunningSearch, width: int, trials: Trials, rng: np.random.G
     def step(lo: int, hi: int, cursor: Cursor) -> Edit | None:
         fronts = cursor.before_at(lo), cursor.after_at(hi)
         window = open_window(search.bands, *fronts, lo, hi, search.room)
-        return cursor.search_window(window, lo, hi, trials, seed + 2 * int(lo))
+        return cursor.search_window(window, lo, hi, trials, seed + 2 * lo)
 
-    steps = [partial(step, lo, hi) for lo, hi in pairwise(cuts)]
+    steps = [partial(step, lo, hi) for lo, hi in pairwise(cuts.tolist())]
     return search_pieces(search, cuts[ends], cuts, [steps[a:b] for a, b in pairwise(ends)])
 
 

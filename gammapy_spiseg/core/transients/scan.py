@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._cores import Map
 from .._jit.kernels import compiled, compiled_inner
-from ..linear.bands import Map
 from ..posterior.prior import RED, WHITE
 from .residuals import Residuals
 from .view import SkyView, on_table, patches

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlog1py
 
-from ..linear.bands import Map
+from ..._cores import Map
 from .residuals import Band, Peeled, Residuals, Sums
 from .scan import Scanner
 

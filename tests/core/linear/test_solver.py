@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from helpers.dense import dense_fit, random_problem
+from helpers.searches import search_of
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -87,3 +88,13 @@ def test_design_forms_agree(kind):
     flux, weights = rng.normal(size=(30, 4)), rng.normal(size=(30, 8))
     assert_allclose(design.predict(flux), np.einsum("pdj,pj->pd", dense, flux))
     assert_allclose(design.correlate(weights), np.einsum("pdj,pd->pj", dense, weights))
+
+
+@given(st.integers(0, 10**6), st.integers(2, 70), st.integers(1, 9), st.floats(0, 0.5))
+def test_a_fit_from_the_blocks_of_bands_equals_the_dense_fit(seed, n, n_components, steps):
+    cases = [random_problem(seed + band, n, 19, n_components, steps) for band in range(2)]
+    search = search_of(*cases)
+    for band, case in enumerate(cases):
+        solution, dense = search.fit(band), dense_fit(case, search.changes)
+        assert_allclose(solution.flux, dense.flux, rtol=1e-8, atol=1e-9)
+        assert_allclose(solution.variance, np.diag(dense.covariance), rtol=1e-8)

@@ -1,10 +1,13 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
-from helpers.dense import random_problem
+from helpers.dense import random_problem, step_columns
+from helpers.searches import search_of
 from helpers.steps import split_rate
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from gammapy_spiseg.core import Problem, segment
@@ -89,3 +92,28 @@ def test_a_steady_source_does_not_take_the_steps_of_its_look_alike(seed, variabl
     (n_bins, guarded), (_, plain) = error(None), error("bic")
     assert n_bins == 1
     assert guarded < 0.5 * plain
+
+
+@given(st.integers(0, 10**6), st.integers(5, 100), st.integers(1, 2))
+def test_a_rival_loses_the_part_of_a_step_that_is_not_parallel_to_its_own(seed, n, n_bands):
+    cases = [random_problem(seed + band, n, steps=0.03) for band in range(n_bands)]
+    for case in cases[1:]:
+        case.design = (case.design + 0.1) * cases[0].design.any(axis=1, keepdims=True)
+    search = search_of(*cases)
+    rivalry = false_alarm._find_rivalry(search)
+    assert_array_equal((rivalry.exposure, rivalry.owner), np.nonzero(search.changes))
+    for p, j, chi2, loss in zip(*astuple(rivalry), strict=True):
+        others = search.changes.copy()
+        others[0], others[p, j] = True, False
+        able = search.objective.free[p] & ~search.changes[p]
+        worth, lost = 0.0, np.zeros(able.sum())
+        for case in cases:
+            columns = step_columns(case)
+            steps, fitted = columns[p].T, columns[others].T
+            steps = steps - fitted @ np.linalg.lstsq(fitted, steps, rcond=None)[0]
+            own, rivals = steps[:, j] / np.linalg.norm(steps[:, j]), steps[:, able]
+            gain = (own @ (case.counts * case.mask / case.sigma).ravel()) ** 2
+            worth += gain
+            lost += gain * (1 - (own @ rivals / np.linalg.norm(rivals, axis=0)) ** 2)
+        assert_allclose([chi2, *loss[able]], [worth, *lost], rtol=1e-4, atol=1e-4)
+        assert np.all(loss[~able] > 1e9)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...linear.bands import advance
-from ...linear.solver import Solution, solve
+from ...linear.solver import Solution
 from ...linear.sweeps import Sweep
 from ...linear.windows.window import open_window
+from ...time_bins import places
 from ..objective import TOLERANCE, keeps_lengths
 from ..replay import FRONT_SPACING, Trials
 from ..running_search import RunningSearch
@@ -28,7 +29,7 @@ def try_guesses(search: RunningSearch, guessers: Sequence[Guesser], trials: Tria
     """Make the guessed edits that lower the cost; their windows are searched with ``trials``."""
     n_exposures = len(search.changes)
     edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
-    jobs: list[Callable[[], Any]] = [partial(solve, p, search.changes) for p in search.problems]
+    jobs: list[Callable[[], Any]] = [partial(search.fit, i) for i in range(len(search.problems))]
     before, after = search.sweep(edges, True), search.sweep(edges, False)
     # Beyond the middle, the sweeps go only as far as the guesses need them.
     middle = edges[len(edges) // 2]
@@ -44,7 +45,7 @@ def try_guesses(search: RunningSearch, guessers: Sequence[Guesser], trials: Tria
         changes = _edited(search.changes, better)
         if len(better) == 1 or (
             search.cost(changes) < judged[0][0]
-            and keeps_lengths(search.objective, changes, *np.nonzero(changes != search.changes))
+            and keeps_lengths(search.objective, changes, *places(changes != search.changes))
         ):
             search.changes = changes
             return
@@ -79,6 +80,6 @@ def _judge(
     window = open_window(bands, earlier, later, start, stop, search.room)
     flag = np.frombuffer(search.interruption.flag, bool)
     search_window(objective, window, changes, *trials, start, flag)
-    exposures, components = np.nonzero(changes[lo:hi] != search.changes[lo:hi])
+    exposures, components = places(changes[lo:hi] != search.changes[lo:hi])
     moved = advance(bands, changes, earlier, start, stop, True)
     return search.cost_between(moved, later), Guess(lo + exposures, components)
