@@ -7,7 +7,8 @@ two run in turn on two threads, each run in a new process, and the best of N tim
 field but the Crab is simulated. Run it on an idle Linux machine. search.py has the BIC costs.
 
 segment   `segment` with default settings, and the error of its curves
-errors    that error on ten seeds: on one, it hangs on sources that the data cannot tell apart
+errors    that error on ten seeds: on one, it hangs on sources that the data cannot tell apart;
+          the control is RELEASE against itself, with the sources shuffled and time reversed
 crab      spiseg run on the real Crab of revolutions 43 to 45
 bulge     spiseg run on 1,200 exposures of the bulge, with the ISDC catalogue
 demo      spiseg demo, once it is compiled
@@ -138,16 +139,17 @@ def segment(bench):
 
 
 def errors(bench):
+    runs = {"errors": (HERE, False), "control": (bench.release, True)}
+    seeds = range(bench.seed, bench.seed + 10)
     for name in bench.fields or LARGE:
-        found = [
-            [bench.core(c, name, seed=bench.seed + i)["error"] for c in (HERE, bench.release)]
-            for i in range(10)
-        ]
-        ratios = np.divide(*np.transpose(found))
-        print(
-            f"{'errors ' + name:18} ratio {gmean(ratios):.3f} +- {sem(np.log(ratios)):.3f}, "
-            f"from {ratios.min():.2f} to {ratios.max():.2f}"
-        )
+        old = [bench.core(bench.release, name, seed=seed)["error"] for seed in seeds]
+        for label, (checkout, shuffled) in runs.items():
+            new = [bench.core(checkout, name, seed=s, shuffled=shuffled)["error"] for s in seeds]
+            ratios = np.divide(new, old)
+            print(
+                f"{label + ' ' + name:18} ratio {gmean(ratios):.3f} +- {sem(np.log(ratios)):.3f}, "
+                f"from {ratios.min():.2f} to {ratios.max():.2f}"
+            )
 
 
 def whole_command(bench, label, arguments, cold=False):

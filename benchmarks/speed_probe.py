@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 from collections import defaultdict
+from dataclasses import replace
 
 # A stage is known by a file on the main thread's stack. The first that matches names it.
 STAGES = {
@@ -116,7 +117,25 @@ def command(arguments, stop=None, seconds=0.0):
     return record
 
 
-def core(name, seed, n_jobs, posterior=False):
+def shuffle(field, seed):
+    """The same problem, with its sources in another order and its exposures reversed."""
+    import numpy as np
+
+    n = len(field.names)
+    order = np.append(np.random.default_rng(seed).permutation(n - 1), n - 1)
+    rows = np.arange(field.counts.size).reshape(field.counts.shape)[::-1].ravel()
+    return replace(
+        field,
+        names=[field.names[j] for j in order],
+        mjd=field.mjd[0] + field.mjd[-1] - field.mjd[::-1],
+        counts=field.counts[::-1],
+        sigma=field.sigma[::-1],
+        design=field.design[rows][:, order],
+        truth=field.truth[::-1, order],
+    )
+
+
+def core(name, seed, n_jobs, posterior=False, shuffled=False):
     """Time `segment`, and `infer` after it, on one of the simulated fields."""
     import fields
     import numpy as np
@@ -143,6 +162,7 @@ def core(name, seed, n_jobs, posterior=False):
 
     analyse(fields.make_field("v0332", seed + 1), effort=0.2)  # loads the compiled code
     field = fields.make_field(name, seed)
+    field = shuffle(field, seed) if shuffled else field
     before = unit()
     record, found, sampled = analyse(field)
     record["unit"] = min(before, unit())
