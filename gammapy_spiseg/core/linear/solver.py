@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..time_bins import TimeBins
 from .block_products import NO_BLOCKS, BlockProducts
-from .factor import apply_inverse, factorise, invert, substitute_back
+from .factor import Factor, apply_inverse, factorise, invert, substitute_back
 from .problem import Problem
 
 __all__ = ["BlockSolution", "Solution", "solve"]
@@ -75,21 +75,16 @@ class Solution:
 
         # A ridge keeps a singular system solvable; a regular one is solved without it.
         for self._ridge in (0.0, _RIDGE):
-            ridge = self._ridge * self.information
-            self._factor = factorise(
-                problem.arrays,
-                self._blocks,
-                starts.shape[1],
-                bins.component,
-                bins.stop,
-                ridge,
-                self._link,
-            )
+            self._factor = self._factorise(self._ridge * self.information)
             if np.all(self._factor.pivots > _SINGULAR_PIVOT * self.information):
                 break
         self.log_det = float(np.log(self._factor.pivots).sum())
         self.flux = self._factor.rows[:, starts.shape[1]].copy()
         substitute_back(self._factor, self.flux)
+
+    def _factorise(self, ridge: np.ndarray) -> Factor:
+        layout = self.starts.shape[1], self.component, self.bins.stop
+        return factorise(self.problem.arrays, self._blocks, *layout, ridge, self._link)
 
     def sum_by_bin(self, values: np.ndarray) -> np.ndarray:
         """Sum values of the design's entries over each bin."""
@@ -156,8 +151,17 @@ class Solution:
 
 
 class BlockSolution(Solution):
-    """A `Solution` from the problem's ``blocks``: quicker, but see `factorise` for its rounding."""
+    """A quicker `Solution` from the problem's ``blocks``, for the search's guesses.
 
-    def __init__(self, problem: Problem, starts: np.ndarray, blocks: BlockProducts) -> None:
-        self._blocks = blocks
+    A bin that is hardly seen could drown in its block's rounding. So all have a ridge that is set
+    by ``best``, the information in each component's best exposure, and such a bin gets no flux.
+    """
+
+    def __init__(
+        self, problem: Problem, starts: np.ndarray, blocks: BlockProducts, best: np.ndarray
+    ) -> None:
+        self._blocks, self._best = blocks, best
         super().__init__(problem, starts)
+
+    def _factorise(self, ridge: np.ndarray) -> Factor:
+        return super()._factorise(ridge + _RIDGE * self._best[self.component])

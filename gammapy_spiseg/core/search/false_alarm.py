@@ -150,22 +150,22 @@ def _read_rivals(
     loss: np.ndarray,
 ) -> None:
     """Fill the rows of a `_Rivalry` whose change points are in this window."""
-    stretch = window.stretch
+    stretch, worth = window.stretch, np.empty(len(table.score))
     for i in range(len(exposure)):
         p, t = exposure[i], exposure[i] - stretch.first
         steps = stretch.candidate[stretch.pointer[t] : stretch.pointer[t + 1]]
         for own in steps:
             if window.components[window.slot[own]] == owner[i]:
                 break
+        for band in range(len(worth)):
+            worth[band] = -(table.score[band, own] ** 2) / table.norm[band, own]
+            chi2[i] += worth[band]
         for c in steps:
-            chi2[i] = lost = 0.0
-            for band in range(len(table.score)):
-                variance = -table.norm[band, own]
-                worth = table.score[band, own] ** 2 / variance
-                apart = variance * abs(table.norm[band, c])
-                lost += worth * apart / (apart + table.rows[table.row_of[own], band, c] ** 2)
-                chi2[i] += worth
-            j = window.components[window.slot[c]]
+            j, lost = window.components[window.slot[c]], 0.0
+            for band in range(len(worth)):
+                apart = abs(table.norm[band, own] * table.norm[band, c])
+                shared = table.rows[table.row_of[own], band, c] ** 2
+                lost += worth[band] * apart / (apart + shared)
             if free[p, j] and not table.chosen[c]:
                 loss[i, j] = max(lost, 1e-6)
 

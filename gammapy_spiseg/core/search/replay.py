@@ -139,14 +139,13 @@ def search_pieces(
     A piece's cursor has the backward fronts at its ``cuts``, among which all edges must be.
     """
     befores, afters = search.sweep(edges, True), search.sweep(cuts, False)
-    edge, stops = edges.tolist(), cuts[1:].tolist()
     search.meter.expect(sum(map(len, pieces)))
     # The first piece has one step more, in which the judge and the cost are set up.
     counts = [len(steps) + (i == 0) for i, steps in enumerate(pieces)]
     ends = np.cumsum(counts).tolist()
     waiting: dict[int, Edit | None] = {}  # by the step's number among all
     n_replayed, judging, cost = 0, threading.Lock(), np.nan
-    judge = Cursor(search, edge[0], befores.at(edge[0]), {})
+    judge = Cursor(search, edges[0], befores.at(edges[0]), {})
 
     def replay_waiting() -> None:
         nonlocal cost, n_replayed
@@ -159,8 +158,8 @@ def search_pieces(
     def search_first() -> Iterator[None]:
         # Its edits are judged as they come, which takes no sweep of its own.
         nonlocal cost
-        judge.afters = {p: afters.at(p) for p in stops}
-        cost = search.cost_between(befores.at(edge[1]), afters.at(edge[1]))
+        judge.afters = {p: afters.at(p) for p in cuts[1:]}
+        cost = search.cost_between(befores.at(edges[1]), afters.at(edges[1]))
         yield None
         for step in pieces[0]:
             if edit := step(judge):
@@ -169,9 +168,9 @@ def search_pieces(
             yield None
 
     def search_later(i: int) -> Iterator[Edit | None]:
-        before = befores.at(edge[i])
-        own = {p: afters.at(p) for p in stops if edge[i] < p <= edge[i + 1]}
-        cursor = Cursor(search, edge[i], before, own)
+        before = befores.at(edges[i])
+        own = {p: afters.at(p) for p in cuts if edges[i] < p <= edges[i + 1]}
+        cursor = Cursor(search, edges[i], before, own)
         for step in pieces[i]:
             yield step(cursor)
 

@@ -37,7 +37,8 @@ class RunningSearch:
 
     def fit(self, band: int) -> BlockSolution:
         """One band's fit of the present change points, to guide the search."""
-        return BlockSolution(self.problems[band], self.changes, self.bands.blocks.of_band(band))
+        blocks, best = self.bands.blocks.of_band(band), self.bands.best[band]
+        return BlockSolution(self.problems[band], self.changes, blocks, best)
 
     def sweep(self, edges: np.ndarray, forward: bool) -> Sweep:
         """The fronts of the present change points at these ``edges``."""

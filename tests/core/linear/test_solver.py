@@ -96,5 +96,15 @@ def test_a_fit_from_the_blocks_of_bands_equals_the_dense_fit(seed, n, n_componen
     search = search_of(*cases)
     for band, case in enumerate(cases):
         solution, dense = search.fit(band), dense_fit(case, search.changes)
-        assert_allclose(solution.flux, dense.flux, rtol=1e-8, atol=1e-9)
-        assert_allclose(solution.variance, np.diag(dense.covariance), rtol=1e-8)
+        assert_allclose(solution.flux, dense.flux, rtol=1e-7, atol=1e-7)
+        assert_allclose(solution.variance, np.diag(dense.covariance), rtol=1e-7)
+
+
+@given(st.integers(0, 10**6), st.integers(9, 60))
+def test_bins_that_are_hardly_seen_do_not_spoil_a_fit_from_blocks(seed, decades):
+    case = random_problem(seed, 40, 8, 6, steps=0.4)
+    faint = np.random.default_rng(seed).random((40, 1, 5)) < 0.3
+    case.design[:, :, :-1] *= np.where(faint, 10.0**-decades, 1)
+    search = search_of(case)
+    case.design[:, :, :-1] *= ~faint
+    assert_allclose(search.fit(0).chi2, dense_fit(case, search.changes).chi2, rtol=1e-4)
