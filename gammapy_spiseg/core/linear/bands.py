@@ -14,7 +14,6 @@ import numpy as np
 
 from ..._cores import Map, shares
 from .._jit.kernels import aligned_empty, compiled, compiled_inner, copy_into
-from .._jit.vector import LANES
 from .block_products import BLOCK, BlockProducts, add_block, empty_blocks, fill_blocks
 from .front import Arrays, add_exposures, add_to_row, cholesky, empty_front, end_bin, own_products
 from .problem import Problem
@@ -131,8 +130,7 @@ def add_data(front: np.ndarray, bands: Bands, band: int, lo: int, hi: int) -> No
 def open_fronts(bands: Bands, forward: bool) -> Fronts:
     """The fronts at the start of time, which hold the first fluxes' prior, or at its end."""
     n_bands, n = bands.link.shape
-    size, diagonal = (n // LANES + 1) * LANES, np.arange(n)
-    matrix = np.zeros((n_bands, size, size))
+    matrix, diagonal = np.tile(empty_front(n), (n_bands, 1, 1)), np.arange(n)
     matrix[:, diagonal, diagonal] = forward * bands.link
     return Fronts(matrix, np.where(bands.rank[-1] > 0, float(forward), 0.0), np.zeros(1))
 

@@ -79,7 +79,7 @@ class FalseAlarmRule:
             # each have to outbid the other, and drive up both penalties.
             guard = partial(_guard, rivalry, penalty, limit * found, n_seen, n_bands)
             # Neighbours in the list are often neighbours on the sky, with as many rivals.
-            n_groups = min(1 + rivalry.loss.size // _PAIRS_IN_GROUP, search.crew.size)
+            n_groups = min(1 + rivalry.loss.size // _PAIRS_IN_GROUP, search.crew.size, len(penalty))
             groups = [np.arange(i, len(penalty), n_groups) for i in range(n_groups)]
             added = np.empty(len(penalty))
             added[np.concatenate(groups)] = np.concatenate(search.crew.map(guard, groups))

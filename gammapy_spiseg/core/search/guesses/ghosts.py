@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...._cores import shares
 from ...linear.solver import Solution
 from ...time_bins import TimeBins
 from ..running_search import RunningSearch
@@ -47,7 +48,7 @@ def guess_flares(search: RunningSearch, solutions: Sequence[Solution]) -> list[G
         promising = np.flatnonzero(new.any(axis=1) & ghosts.any(axis=1) & (gain > 0))
         return [(gain[i], int(rows[i]), new[i], ghosts[i]) for i in promising]
 
-    batches = [suspects[i : i + _BATCH] for i in range(0, len(suspects), _BATCH)]
+    batches = [suspects[part] for part in shares(len(suspects), _BATCH)]
     found = [case for cases in search.crew.map(explain, batches) for case in cases]
     guesses, covered = [], np.zeros(len(starts), bool)
     for _, p, new, ghosts in sorted(found, key=lambda case: -case[0]):
