@@ -1,12 +1,12 @@
 """How many processes or threads can run at once, and running jobs on that many."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
 from functools import partial
+from heapq import heappop, heappush
 from math import inf
-from queue import Empty, PriorityQueue
 from typing import Self, TypeVar
 
 from ._interrupts import Interruption, check_thread
@@ -37,6 +37,8 @@ class Crew:
 
     The calling thread calls ``pulse`` several times a second while it waits for them. After Ctrl-C
     or an error, a job ends at its next call of compiled code.
+
+    A job may share out short jobs of its own. An error in one is raised once the others end.
     """
 
     def __init__(self, n_jobs: int | None, pulse: Callable[[], object] | None = None) -> None:
@@ -56,6 +58,8 @@ class Crew:
         """The jobs' results, in order. To bound the memory, only one is taken before its turn."""
         if self.size == 1 and self._pulse is None:
             return [job() for job in jobs]
+        if self._stopped.binds_this_thread:
+            return self._run_within_job(list(jobs))
         futures: list[Future[Result]] = []
         running: set[Future[Result]] = set()
 
@@ -74,23 +78,33 @@ class Crew:
         wait_until_running(0)
         return [future.result() for future in futures]
 
+    def _run_within_job(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+        """Do the jobs that no free thread has begun: to wait for one could be to wait for ever."""
+        offers = [None, *map(self._pool.submit, jobs[1:])][: len(jobs)]
+        return [
+            job() if offer is None or offer.cancel() else offer.result()
+            for job, offer in zip(jobs, offers, strict=True)
+        ]
+
     def take_turns(self, tasks: Sequence[Iterator[float]]) -> None:
         """Exhaust ``tasks`` step by step, so that no thread is idle while another has two left.
 
         A task yields the urgency of its next step. A free thread takes a task that has not begun,
         or else the most urgent; of equals, the first.
         """
-        waiting: PriorityQueue[tuple[float, int]] = PriorityQueue()
-        for i in range(len(tasks)):
-            waiting.put((-inf, i))
+        waiting, lock = [(-inf, i) for i in range(len(tasks))], threading.Lock()
 
         def work() -> None:
-            with suppress(Empty):
-                while True:
-                    check_thread()
-                    _, i = waiting.get_nowait()
-                    with suppress(StopIteration):
-                        waiting.put((-next(tasks[i]), i))
+            urgency, i = None, 0
+            while True:
+                check_thread()
+                with lock:
+                    if urgency is not None:
+                        heappush(waiting, (-urgency, i))
+                    if not waiting:
+                        return
+                    _, i = heappop(waiting)
+                urgency = next(tasks[i], None)
 
         self.run([work] * min(self.size, len(tasks)))
 

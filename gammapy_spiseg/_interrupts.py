@@ -12,6 +12,7 @@ __all__ = [
     "Interruption",
     "check_thread",
     "hold_interrupts",
+    "on_main_thread",
     "release_interrupts",
     "terminate_as_interrupt",
 ]
@@ -56,6 +57,11 @@ class Interruption:
         """From now on, `check_thread` on this thread checks this."""
         _THREAD.interruption = self
 
+    @property
+    def binds_this_thread(self) -> bool:
+        """Whether the calling thread has called `bind_thread`."""
+        return getattr(_THREAD, "interruption", None) is self
+
 
 def check_thread() -> None:
     """Raise `KeyboardInterrupt` on a thread that works for one which was interrupted."""
@@ -63,11 +69,15 @@ def check_thread() -> None:
         raise KeyboardInterrupt
 
 
+def on_main_thread() -> bool:
+    """Whether this is the thread that gets the signals."""
+    return threading.get_ident() == threading.main_thread().ident
+
+
 @contextmanager
 def hold_interrupts(*, discard: bool = False) -> Iterator[None]:
     """Let a block finish: Ctrl-C takes effect at its end or, with ``discard``, not at all."""
-    on_main = threading.current_thread() is threading.main_thread()
-    if not on_main or not callable(handler := signal.getsignal(signal.SIGINT)):
+    if not on_main_thread() or not callable(handler := signal.getsignal(signal.SIGINT)):
         yield
         return
     held: list[tuple[int, FrameType | None]] = []
@@ -99,9 +109,8 @@ def terminate_as_interrupt() -> Iterator[None]:
     A batch queue sends it shortly before it kills a job. Only the first counts: some send it both
     to the process and to its group, and a second Ctrl-C would abandon the saving.
     """
-    on_main = threading.current_thread() is threading.main_thread()
     before = signal.getsignal(signal.SIGINT)
-    if not on_main or before is None or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+    if not on_main_thread() or before is None or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
     received = []

@@ -130,3 +130,45 @@ def test_a_free_thread_takes_over_the_tasks_of_a_busy_one():
     with Crew(2) as crew:
         crew.take_turns([quick(0), slow(), quick(1)])
     assert left == [0, 0]
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2, 5])
+@pytest.mark.parametrize("pulse", [None, lambda: None])
+def test_jobs_that_fill_all_threads_can_share_out_their_own(n_jobs, pulse):
+    def products(a):
+        return crew.map(lambda b: crew.map(lambda c: a * b * c, range(b)), range(4))
+
+    with Crew(n_jobs, pulse) as crew:
+        found = crew.map(products, range(9))
+    assert found == [[[a * b * c for c in range(b)] for b in range(4)] for a in range(9)]
+
+
+def test_a_free_thread_helps_with_a_jobs_own_jobs_and_the_caller_alone_pulses():
+    together, pulsing = threading.Barrier(2), set()
+    with Crew(2, lambda: pulsing.add(threading.current_thread())) as crew:
+        (places,) = crew.run([lambda: crew.map(together.wait, [30, 30])])
+    assert sorted(places) == [0, 1]
+    assert pulsing == {threading.current_thread()}
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_in_a_jobs_own_jobs_is_raised_from_either_thread(failing):
+    together = threading.Barrier(2)
+
+    def job(i):
+        together.wait(30)
+        return 1 / (i - failing)
+
+    with pytest.raises(ZeroDivisionError), Crew(2) as crew:
+        crew.run([lambda: crew.run([partial(job, 0), partial(job, 1)])])
+
+
+def test_ctrl_c_ends_a_jobs_own_jobs_that_would_never_end():
+    together = threading.Barrier(2, partial(os.kill, os.getpid(), signal.SIGINT))
+
+    def job(_):
+        together.wait(30)
+        endless()
+
+    with pytest.raises(KeyboardInterrupt), Crew(2) as crew:
+        crew.run([lambda: crew.map(job, range(2))])

@@ -10,7 +10,13 @@ from __future__ import annotations
 from numba.core import event
 from numba.core.registry import CPUDispatcher
 
-from ..._interrupts import Interruption, check_thread, hold_interrupts, release_interrupts
+from ..._interrupts import (
+    Interruption,
+    check_thread,
+    hold_interrupts,
+    on_main_thread,
+    release_interrupts,
+)
 
 __all__ = ["InterruptibleDispatcher", "StopCompiling"]
 
@@ -20,6 +26,8 @@ class InterruptibleDispatcher(CPUDispatcher):
 
     def __call__(self, *arguments: object, **options: object) -> object:
         check_thread()
+        if not on_main_thread():  # no signal comes here, and all threads wait while one runs Python
+            return super().__call__(*arguments, **options)
         with hold_interrupts():
             return super().__call__(*arguments, **options)
 

@@ -20,8 +20,8 @@ __all__ = ["SingleEdits", "edit_chi2", "read_tables", "step_statistics"]
 
 # Exposures in a window. It sets only the time: a wider one needs fewer fronts, but longer rows.
 _WIDTH = 40
-# The shares of the windows that threads take in turn.
-_N_SHARES = 16
+# The shares of the windows that threads take in turn. Each keeps a front, which saves it a sweep.
+_N_SHARES = 128
 
 Result = TypeVar("Result")
 

@@ -15,9 +15,9 @@ from ..linear.exposure_fluxes import held_gains
 from .guesses.ghosts import guess_flares
 from .guesses.judging import try_guesses
 from .guesses.long_edits import guess_long_edits
-from .replay import Trials
 from .revisits import Revisit, run_revisits
 from .running_search import RunningSearch
+from .window.trials import Trials
 from .window_passes import run_pass
 
 __all__ = ["search_jointly"]

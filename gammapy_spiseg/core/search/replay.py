@@ -15,26 +15,18 @@ import numpy as np
 
 from ..linear.bands import Fronts, advance
 from ..linear.windows.window import Window
-from ..time_bins import places
 from .objective import TOLERANCE, keeps_lengths
 from .running_search import RunningSearch
-from .window.trials import search_window
+from .window.trials import Trials
 
-__all__ = ["Cursor", "Edit", "Step", "Trials", "n_pieces", "piece_edges", "search_pieces"]
+__all__ = ["Cursor", "Edit", "Step", "n_pieces", "piece_edges", "search_pieces"]
 
 # Backward fronts are kept this many exposures apart: closer costs memory, wider costs sweeps.
 FRONT_SPACING = 64
 # Each piece holds a copy of the change points while it runs, and each edge two fronts.
 _MAX_PIECES = 32
 # The time of an edit's replay, as a share of that of its window's search. It sets only the order.
-_REPLAY_TIME = 0.1
-
-
-class Trials(NamedTuple):
-    """How hard a window is searched once it has descended."""
-
-    rate: float = 0.0  # trials for each change point
-    n_listed: int = 0  # the other candidates that they choose among
+_REPLAY_TIME = 0.05
 
 
 class Edit(NamedTuple):
@@ -42,7 +34,7 @@ class Edit(NamedTuple):
 
     lo: int
     hi: int
-    toggles: tuple[np.ndarray, np.ndarray]  # exposures, in order, and components
+    toggles: tuple[np.ndarray, np.ndarray]  # exposures and components
 
 
 class Cursor:
@@ -75,16 +67,12 @@ class Cursor:
         self, window: Window, lo: int, hi: int, trials: Trials, seed: int
     ) -> Edit | None:
         """Improve the change points of a window on ``lo:hi``; None if they stay as they are."""
-        interruption, old = self.search.interruption, self.changes[lo:hi].copy()
-        interruption.check()
-        stop = np.frombuffer(interruption.flag, bool)
-        search_window(self.search.objective, window, self.changes, *trials, seed, stop)
+        exposures, components = self.search.improve(window, self.changes, trials, seed)
         self.search.meter.count()
-        rows, components = places(self.changes[lo:hi] != old)
-        if not len(rows):
+        if not len(exposures):
             return None
-        self._forget_before(lo + int(rows[-1]))
-        return Edit(lo, hi, (lo + rows, components))
+        self._forget_before(exposures)
+        return Edit(lo, hi, (exposures, components))
 
     def replay(self, edit: Edit, cost: float) -> float:
         """Make an edit if it lowers ``cost`` and leaves no bin too short; return the cost."""
@@ -95,7 +83,7 @@ class Cursor:
         new_cost = self.search.cost_between(moved, after)
         objective = self.search.objective
         if new_cost < cost - TOLERANCE / 2 and keeps_lengths(objective, self.changes, *toggles):
-            self._forget_before(int(toggles[0][-1]))
+            self._forget_before(toggles[0])
             self._befores[hi] = moved
             return new_cost
         self.changes[toggles] ^= True
@@ -105,8 +93,9 @@ class Cursor:
         bands = self.search.bands
         return advance(bands, self.changes, fronts, lo, hi, forward) if lo < hi else fronts
 
-    def _forget_before(self, edited: int) -> None:
-        self.afters = {p: fronts for p, fronts in self.afters.items() if p > edited}
+    def _forget_before(self, edited: np.ndarray) -> None:
+        last = max(edited.tolist())
+        self.afters = {p: fronts for p, fronts in self.afters.items() if p > last}
 
 
 #: The search of one window, with the cursor of its piece.
@@ -158,7 +147,7 @@ def search_pieces(
     def search_first() -> Iterator[None]:
         # Its edits are judged as they come, which takes no sweep of its own.
         nonlocal cost
-        judge.afters = {p: afters.at(p) for p in cuts[1:]}
+        judge.afters = {p: afters.at(p) for p in cuts[1:].tolist()}
         cost = search.cost_between(befores.at(edges[1]), afters.at(edges[1]))
         yield None
         for step in pieces[0]:
@@ -169,7 +158,7 @@ def search_pieces(
 
     def search_later(i: int) -> Iterator[Edit | None]:
         before = befores.at(edges[i])
-        own = {p: afters.at(p) for p in cuts if edges[i] < p <= edges[i + 1]}
+        own = {p: afters.at(p) for p in cuts[(edges[i] < cuts) & (cuts <= edges[i + 1])].tolist()}
         cursor = Cursor(search, edges[i], before, own)
         for step in pieces[i]:
             yield step(cursor)

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linear.windows.scattered import open_scattered_window
-from .replay import Cursor, Edit, Trials, piece_edges, search_pieces
+from .replay import Cursor, Edit, piece_edges, search_pieces
 from .running_search import RunningSearch
+from .window.trials import Trials
 
 __all__ = ["Revisit", "run_revisits"]
 

@@ -14,9 +14,10 @@ from ..linear.bands import Bands, Fronts, advance, join_fronts, open_fronts
 from ..linear.problem import Problem
 from ..linear.solver import BlockSolution
 from ..linear.sweeps import Sweep
-from ..linear.windows.window import Room
+from ..linear.windows.window import Room, Window
 from .meter import Meter
 from .objective import Objective
+from .window.trials import Trials, search_window
 
 __all__ = ["RunningSearch"]
 
@@ -43,6 +44,12 @@ class RunningSearch:
     def sweep(self, edges: np.ndarray, forward: bool) -> Sweep:
         """The fronts of the present change points at these ``edges``."""
         return Sweep(self.bands, self.changes, edges, forward, self.interruption.check)
+
+    def improve(self, window: Window, changes: np.ndarray, trials: Trials, seed: int) -> np.ndarray:
+        """`search_window`, which ends early on Ctrl-C."""
+        self.interruption.check()
+        stop = np.frombuffer(self.interruption.flag, bool)
+        return search_window(self.objective, window, changes, *trials, seed, stop)
 
     def prior_price(self, length: int) -> np.ndarray:
         """What the flat prior charges each component for a bin of so many of its best exposures."""

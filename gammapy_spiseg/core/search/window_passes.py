@@ -8,8 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from ..linear.windows.window import open_window
-from .replay import Cursor, Edit, Trials, n_pieces, search_pieces
+from .replay import Cursor, Edit, n_pieces, search_pieces
 from .running_search import RunningSearch
+from .window.trials import Trials
 
 __all__ = ["pieces_in_pass", "run_pass"]
 

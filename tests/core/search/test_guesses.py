@@ -12,8 +12,9 @@ from gammapy_spiseg.core import Problem, solve
 from gammapy_spiseg.core.options import Constraints, SearchOptions
 from gammapy_spiseg.core.search.guesses import ghosts, judging
 from gammapy_spiseg.core.search.guesses.guess import Guess
-from gammapy_spiseg.core.search.replay import FRONT_SPACING, Trials
+from gammapy_spiseg.core.search.replay import FRONT_SPACING
 from gammapy_spiseg.core.search.segmentation import find_bins
+from gammapy_spiseg.core.search.window.trials import Trials
 from gammapy_spiseg.core.time_bins import TimeBins
 
 N_SOURCES = 25

@@ -13,9 +13,10 @@ from gammapy_spiseg.core.linear.windows.stored import narrow_window
 from gammapy_spiseg.core.linear.windows.window import open_window
 from gammapy_spiseg.core.search import joint, replay, revisits, window_passes
 from gammapy_spiseg.core.search.revisits import Revisit, run_revisits
+from gammapy_spiseg.core.search.window.trials import Trials
 
 SHAPE = Revisit(length=100, n_slots=5, width=32)
-TRIALS = replay.Trials(10.0, 500)
+TRIALS = Trials(10.0, 500)
 
 
 def fronts_around(search, lo, hi):
@@ -103,6 +104,17 @@ def test_window_wider_than_a_vector_equals_refits_after_toggles(n_components):
         toggle(window, table, c)
     search.changes[places] = table.chosen
     assert_edits_equal_refits(window, search, [case], table)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.integers(0, 15), st.integers(16, 40), st.booleans())
+def test_a_windows_search_reports_all_that_it_toggled(seed, lo, hi, with_trials):
+    _, search = two_bands(seed)
+    search.changes = search.objective.free & (np.random.default_rng(seed).random((40, 5)) < 0.2)
+    window = open_window(search.bands, *fronts_around(search, lo, hi), lo, hi)
+    changes = search.changes.copy()
+    toggles = search.improve(window, changes, TRIALS if with_trials else Trials(), seed)
+    assert sorted(toggles.T.tolist()) == np.argwhere(changes != search.changes).tolist()
 
 
 def test_a_change_point_moves_to_the_next_visit():

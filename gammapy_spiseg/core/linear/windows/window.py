@@ -10,6 +10,7 @@ from __future__ import annotations
 import threading
 from itertools import accumulate, pairwise
 from math import prod
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
@@ -88,11 +89,11 @@ def open_window(
     This ends the use of this thread's last window in the same ``room``.
     """
     (n_bands, _, n_detectors), lo, hi = bands.data.shape, int(lo), int(hi)
-    in_view = bands.rank[hi] > bands.rank[lo]
-    pointer = bands.pointer[lo : hi + 1] - bands.pointer[lo]
-    order, n = np.argsort(in_view, kind="stable"), int(np.count_nonzero(in_view))
-    components, size = order[len(order) - n :], (n // LANES + 1) * LANES
-    widest = (int((pointer[1:] - pointer[:-1]).max()) // LANES + 1) * LANES
+    # Only the sizes are worked out here: all threads wait while one runs Python.
+    n = int(np.count_nonzero(bands.rank[hi] > bands.rank[lo]))
+    entries = bands.pointer[lo : hi + 1].tolist()
+    n_entries, size = entries[-1] - entries[0], (n // LANES + 1) * LANES
+    widest = (max(map(sub, entries[1:], entries)) // LANES + 1) * LANES
     arrays = (room or Room()).arrays(
         (n_bands, (hi - lo) * n_detectors + LANES, widest),
         (n_bands, size, size),
@@ -100,14 +101,14 @@ def open_window(
         (n_bands, 2 * size, size),
         (n_bands, size, size),
     )
-    slot, exposure = np.empty((2, pointer[-1]), np.int64)
-    score, norm, information = np.empty((3, n_bands, pointer[-1]))
-    edges, link = np.zeros(n + 1, np.int64), np.ascontiguousarray(bands.link[:, components])
-    stretch = Stretch(lo, n_detectors, pointer, *np.empty((3, pointer[-1]), np.uint32), *arrays)
+    pointer, components, edges = (np.empty(k, np.int64) for k in (hi + 1 - lo, n, n + 1))
+    slot, exposure = np.empty((2, n_entries), np.int64)
+    link, (score, norm, information) = np.empty((n_bands, n)), np.empty((3, n_bands, n_entries))
+    stretch = Stretch(lo, n_detectors, pointer, *np.empty((3, n_entries), np.uint32), *arrays)
     window = Window(
         components, edges, slot, exposure, link, score, norm, information, _NO_MATRIX, stretch
     )
-    _fill(window, bands, before, after, order)
+    _fill(window, bands, before, after)
     return window
 
 
@@ -130,9 +131,11 @@ def sheet_room(stretch: Stretch, width: int) -> np.ndarray:
 
 
 @compiled
-def _fill(window: Window, bands: Bands, before: Fronts, after: Fronts, order: np.ndarray) -> None:
-    """``order`` has the components out of view, then the window's."""
-    _list_candidates(window, bands)
+def _fill(window: Window, bands: Bands, before: Fronts, after: Fronts) -> None:
+    order = np.empty(bands.link.shape[1], np.int64)
+    slot_of = np.empty(len(order), np.int64)
+    _list_components(window, bands, order, slot_of)
+    _list_candidates(window, bands, slot_of)
     for band in range(len(window.link)):
         _lay_sheets(window.stretch, bands, band)
         _sum_inside(window, bands, band)
@@ -145,15 +148,29 @@ def _fill(window: Window, bands: Bands, before: Fronts, after: Fronts, order: np
             window.norm[band, c] += added_link(bands, band, window.exposure[c], j)
 
 
-@compiled
-def _list_candidates(window: Window, bands: Bands) -> None:
+@compiled_inner
+def _list_components(window: Window, bands: Bands, order: np.ndarray, slot_of: np.ndarray) -> None:
+    """Fill the slots. ``order`` receives the components out of view, then the window's."""
+    lo, s = window.stretch.first, 0
+    hi, window.edges[0] = lo + len(window.stretch.pointer) - 1, 0
+    for j in range(len(order)):
+        n_seen = bands.rank[hi, j] - bands.rank[lo, j]
+        order[len(order) - len(window.components) + s if n_seen else j - s] = j
+        if n_seen:
+            window.components[s] = j
+            slot_of[j], window.edges[s + 1] = s, window.edges[s] + n_seen
+            for band in range(len(window.link)):
+                window.link[band, s] = bands.link[band, j]
+        s += n_seen > 0
+
+
+@compiled_inner
+def _list_candidates(window: Window, bands: Bands, slot_of: np.ndarray) -> None:
     stretch, lo = window.stretch, window.stretch.first
-    hi, component = lo + len(stretch.pointer) - 1, bands.component[bands.pointer[lo] :]
-    slot_of = np.empty(bands.link.shape[1], np.int64)
-    for s, j in enumerate(window.components):
-        slot_of[j], window.edges[s + 1] = s, window.edges[s] + bands.rank[hi, j] - bands.rank[lo, j]
-    for p in range(lo, hi):
+    component, stretch.pointer[0] = bands.component[bands.pointer[lo] :], 0
+    for p in range(lo, lo + len(stretch.pointer) - 1):
         first = stretch.pointer[p - lo]
+        stretch.pointer[p - lo + 1] = bands.pointer[p + 1] - bands.pointer[lo]
         for i in range(first, stretch.pointer[p - lo + 1]):
             j = component[i]
             c = window.edges[slot_of[j]] + bands.rank[p, j] - bands.rank[lo, j]

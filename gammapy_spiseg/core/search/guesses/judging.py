@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from ...linear.sweeps import Sweep
 from ...linear.windows.window import open_window
 from ...time_bins import places
 from ..objective import TOLERANCE, keeps_lengths
-from ..replay import FRONT_SPACING, Trials
+from ..replay import FRONT_SPACING
 from ..running_search import RunningSearch
-from ..window.trials import search_window
+from ..window.trials import Trials
 from .guess import Guess
 
 __all__ = ["try_guesses"]
@@ -29,14 +30,14 @@ def try_guesses(search: RunningSearch, guessers: Sequence[Guesser], trials: Tria
     """Make the guessed edits that lower the cost; their windows are searched with ``trials``."""
     n_exposures = len(search.changes)
     edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
-    jobs: list[Callable[[], Any]] = [partial(search.fit, i) for i in range(len(search.problems))]
     before, after = search.sweep(edges, True), search.sweep(edges, False)
     # Beyond the middle, the sweeps go only as far as the guesses need them.
     middle = edges[len(edges) // 2]
-    jobs.append(lambda: search.cost_between(before.at(middle), after.at(middle)))
-    *solutions, present = search.crew.run(jobs)
-    if not (guesses := [guess for guesser in guessers for guess in guesser(search, solutions)]):
-        return
+    jobs: list[Callable[[], Any]] = [
+        partial(_guesses, search, guessers),
+        lambda: search.cost_between(before.at(middle), after.at(middle)),
+    ]
+    guesses, present = search.crew.run(jobs)
     judged = search.crew.map(partial(_judge, search, before, after, trials), guesses)
     judged.sort(key=lambda pair: pair[0])
     better = [edit for cost, edit in judged if cost < present - TOLERANCE]
@@ -50,6 +51,11 @@ def try_guesses(search: RunningSearch, guessers: Sequence[Guesser], trials: Tria
             search.changes = changes
             return
         better = better[: len(better) // 2]
+
+
+def _guesses(search: RunningSearch, guessers: Sequence[Guesser]) -> list[Guess]:
+    solutions = search.crew.map(search.fit, range(len(search.problems)))
+    return list(chain(*search.crew.map(lambda guesser: guesser(search, solutions), guessers)))
 
 
 def _edited(changes: np.ndarray, edits: list[Guess]) -> np.ndarray:
@@ -78,8 +84,7 @@ def _judge(
     earlier = advance(bands, changes, before.at(lo), lo, start, True)
     later = advance(bands, changes, after.at(hi), stop, hi, False)
     window = open_window(bands, earlier, later, start, stop, search.room)
-    flag = np.frombuffer(search.interruption.flag, bool)
-    search_window(objective, window, changes, *trials, start, flag)
+    search.improve(window, changes, trials, start)
     exposures, components = places(changes[lo:hi] != search.changes[lo:hi])
     moved = advance(bands, changes, earlier, start, stop, True)
     return search.cost_between(moved, later), Guess(lo + exposures, components)

@@ -7,6 +7,8 @@ see only a `shortlist` of the candidates.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._jit.kernels import compiled, compiled_inner
@@ -28,7 +30,7 @@ from .moves import (
 )
 from .shortlist import shortlist
 
-__all__ = ["search_window"]
+__all__ = ["Trials", "search_window"]
 
 # These share out the time, and are choices, not measured optima: every trial is costed exactly.
 # A trial that raises the cost by x is kept with the chance exp(-x / heat). The heat falls from
@@ -46,6 +48,13 @@ _BAR_COMPONENT, _BAR_ALL = 0.3, 0.6
 _HASH_SIZE = 4093  # a prime: the slots that remember which kicks were tried
 
 
+class Trials(NamedTuple):
+    """How hard a window is searched once it has descended."""
+
+    rate: float = 0.0  # trials for each change point
+    n_listed: int = 0  # the other candidates that they choose among
+
+
 @compiled
 def search_window(
     objective: Objective,
@@ -55,14 +64,18 @@ def search_window(
     n_listed: int,
     seed: int,
     stop: np.ndarray,
-) -> None:
+) -> np.ndarray:
     """Improve ``changes`` in place, with ``trials`` for each change point of the window.
 
-    They choose among the change points and ``n_listed`` other steps.
+    They choose among the change points and ``n_listed`` other steps. Returns the exposures and
+    components of the steps that were added or removed, shape (2, toggle).
     """
+    whole, given = window, np.empty(len(window.slot), np.bool_)
+    for c in range(len(given)):
+        given[c] = changes[window.exposure[c], window.components[window.slot[c]]]
     for is_narrow in range(2):
         if len(window.slot) == 0:
-            return
+            break
         table = open_table(window, changes)
         best = np.zeros(len(table.chosen), np.bool_)
         _write(window, best, changes)
@@ -74,8 +87,14 @@ def search_window(
             _run_trials(window, table, moves, best, room, trials, stop)
         _write(window, best, changes)
         if is_narrow or trials == 0:
-            return
+            break
         window = narrow_window(window, shortlist(window, table, moves, n_listed))
+    toggles, n = np.empty((2, len(given)), np.int64), 0
+    for c in range(len(given)):
+        p, j = whole.exposure[c], whole.components[whole.slot[c]]
+        toggles[0, n], toggles[1, n] = p, j
+        n += changes[p, j] != given[c]
+    return toggles[:, :n]
 
 
 @compiled_inner
