@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import call
 
 import numpy as np
 
@@ -75,5 +76,5 @@ class RunningSearch:
             for changes in options
             for lo, hi, forward in ((0, middle, True), (middle, n_exposures, False))
         ]
-        fronts = self.crew.run(halves)
+        fronts = self.crew.map(call, halves)
         return list(map(self.cost_between, fronts[::2], fronts[1::2]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,13 @@ def try_guesses(search: RunningSearch, guessers: Sequence[Guesser], trials: Tria
     n_exposures = len(search.changes)
     edges = np.append(np.arange(0, n_exposures, FRONT_SPACING), n_exposures)
     before, after = search.sweep(edges, True), search.sweep(edges, False)
-    # Beyond the middle, the sweeps go only as far as the guesses need them.
-    middle = edges[len(edges) // 2]
     jobs: list[Callable[[], Any]] = [
         partial(_guesses, search, guessers),
-        lambda: search.cost_between(before.at(middle), after.at(middle)),
+        partial(before.at, edges[-2]),
+        partial(after.at, edges[1]),
     ]
-    guesses, present = search.crew.run(jobs)
+    guesses, middle = search.crew.map(call, jobs)[0], edges[len(edges) // 2]
+    present = search.cost_between(before.at(middle), after.at(middle))
     judged = search.crew.map(partial(_judge, search, before, after, trials), guesses)
     judged.sort(key=lambda pair: pair[0])
     better = [edit for cost, edit in judged if cost < present - TOLERANCE]
