@@ -39,15 +39,17 @@ def prune_steps(
     fits : list of `~gammapy_spiseg.core.counts.fit.CountsFit`
         The bands' fits on ``starts``.
     starts : `~numpy.ndarray`
-        The sources' bins, (N, K).
+        The sources' bins, (N, K). The first row is all True, and stays.
     penalty : `~numpy.ndarray`
         Shape (K,).
     kept : `~numpy.ndarray`
-        True for the starts that must stay, each source's first among them, (N, K).
+        True for the other starts that must stay, (N, K).
     map : callable, optional
         That of a pool of threads.
     """
-    starts = starts.copy()
+    starts, kept = starts.copy(), kept.copy()
+    # A first bin has no step, even if its source comes into view later.
+    kept[0] = True
     suspect = np.zeros(len(penalty), bool)
     while (starts & ~kept).any():
         alone, paired = _step_chi2(fits, starts, map)
@@ -154,7 +156,9 @@ def _band_steps(fit: CountsFit, starts: np.ndarray, map: Map) -> np.ndarray:
     result = np.zeros((5, *starts.shape))
     pair = _pair_chi2(np.sign(size) * plain**0.5, later, solution.variance)
     stat = np.sqrt(formal - noise)
-    result[:, where[0], where[1]] = plain, pair, size / stat, np.sqrt(coherent) / stat, offsets
+    # A band that lacks a step's exposure has the step on its next one.
+    marked = np.maximum.accumulate(np.arange(len(starts))[:, None] * starts, axis=0)[where]
+    result[:, marked, where[1]] = plain, pair, size / stat, np.sqrt(coherent) / stat, offsets
     return result
 
 
