@@ -163,7 +163,7 @@ class CountsFit:
             if errors.is_close(fit.response_errors):
                 break
             fit = self.maximise(
-                fit.likelihood, fit.starts, fit.start_for(errors), errors, tolerance
+                fit.likelihood, fit.requested, fit.start_for(errors), errors, tolerance
             )
         return fit
 
@@ -191,6 +191,11 @@ class CountsFit:
     def starts(self) -> np.ndarray:
         """Where the bins of the sources and the background begin, (N, K + 1)."""
         return self.solution.starts[:, : self.model.n_sources + 1]
+
+    @property
+    def requested(self) -> np.ndarray:
+        """`starts` before they moved to this band's exposures: what other bands may share."""
+        return self.solution.requested[:, : self.model.n_sources + 1]
 
     @property
     def seen(self) -> np.ndarray:

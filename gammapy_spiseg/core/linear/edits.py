@@ -52,7 +52,9 @@ class SingleEdits(NamedTuple):
     def of(cls, solutions: Sequence[Solution], map: Map = map) -> SingleEdits:
         """Cost every edit of these ``solutions``."""
         bands = stack_bands([solution.problem for solution in solutions], map)
-        changes = TimeBins(solutions[0].requested).aligned(bands.seen).changes
+        # A band that lacks exposures may break its background elsewhere than the others.
+        starts = np.logical_or.reduce([solution.requested for solution in solutions])
+        changes = TimeBins(starts).aligned(bands.seen).changes
         score, norm = step_statistics(bands, changes, map)
         return cls(solutions, changes, bands.can_change, bands.rank[-1], score, norm)
 

@@ -178,12 +178,12 @@ def refitted(group: GroupFit, models: Sequence[CountsModel], options: FitOptions
     for fit, own, model in zip(group.fits, group.closest, models, strict=True):
         model, statistic = replace(own.model, sources=model.sources), options.statistic
         new = fit_counts(
-            model, own.starts, statistic=statistic, systematic=options.systematic, initial=own
+            model, own.requested, statistic=statistic, systematic=options.systematic, initial=own
         )
         closest.append(new)
         if fit is not own:
-            errors = new.response_errors
-            new = fit_counts(model, fit.starts, statistic=statistic, systematic=errors, initial=new)
+            starts, errors = fit.requested, new.response_errors
+            new = fit_counts(model, starts, statistic=statistic, systematic=errors, initial=new)
         fits.append(new)
     change = sum(new.chi2 - old.chi2 for new, old in zip(closest, group.closest, strict=True))
     return replace(group, fits=fits, closest=closest, cost=group.cost + change)
