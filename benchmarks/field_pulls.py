@@ -1,6 +1,6 @@
 """Hold the estimator's errors to the truth in simulated fields.
 
-python benchmarks/field_pulls.py bulge|eclipses|intervals|stock [SEED ...]
+python benchmarks/field_pulls.py bulge|bands|eclipses|intervals|stock [SEED ...]
 
 Positions and mean fluxes are the ISDC catalogue's; pointings, light curves and counts are
 simulated. A pull is (flux - truth) / flux_err, where the truth is the true curve's mean over the
@@ -8,6 +8,7 @@ same exposures, weighted by their information.
 
 bulge      about 100 sources around the Galactic centre in 600 exposures, on the bins found; in the
            rough sky, half of them flicker, flare or follow real light curves
+bands      the same two skies in three bands, and the default one in eight, on bins that they share
 eclipses   six sources of 20 to 250 mCrab flicker by 95 % rms and are eclipsed for 18 % of the time,
            among 80 neighbours; `average` gives their means in each third of the data
 intervals  500 mCrab flicker in every second of twelve given intervals, among 16 neighbours
@@ -30,6 +31,7 @@ from gammapy_spiseg.datasets.simulate import dither_pointings
 from gammapy_spiseg.instrument.attitude import sky_angles
 
 BAND = [25, 50] * u.keV
+WIDE, NARROW = [25, 50, 100, 300], [25, 28, 32, 37, 43, 50, 60, 75, 100]
 N_EXPOSURES = 600
 N_ECLIPSING = 6
 
@@ -52,27 +54,40 @@ class Sky:
         self.truth = np.column_stack([flux * variability(self.mjd, rng) for flux in mean])
         self.drift = fields._red_noise(self.mjd, 2.0, 0.02, rng)
 
-    def observe(self):
+    def share(self, band):
+        """A source's flux in a band over its `truth`, which is that in BAND."""
+        spectrum = self.models[0].spectral_model
+        return float(spectrum.integral(*band) / spectrum.integral(*BAND))
+
+    def observe(self, edges=BAND):
+        self.edges, whole = edges, self.share(edges[[0, -1]])
         self.dataset = simulate_dataset(
             self.models,
             self.pointings,
-            fluxes=dict(zip(self.names, self.truth.T, strict=True)),
+            energy_edges=edges,
+            fluxes=dict(zip(self.names, whole * self.truth.T, strict=True)),
             background_drift=self.drift,
             seed=self.rng,
         )
-        model = self.dataset.counts_model(*BAND)
+        self.choose_band(0)
+
+    def choose_band(self, band):
+        """Let `mean` and `bin_pulls` refer to this band."""
+        self.band, self.scale = band, self.share(self.edges[band : band + 2])
+        model = self.dataset.counts_model(*self.edges[band : band + 2])
         variance = np.where(model.mask, model.counts, np.inf)[..., None]
         self.weights = (model.sources.to_dense() ** 2 / variance).sum(axis=1)
 
     def run(self, **options):
-        return LightCurveSegmentationEstimator(None, BAND, **options).run_field(self.dataset)
+        return LightCurveSegmentationEstimator(None, self.edges, **options).run_field(self.dataset)
 
     def mean(self, j, rows):
         weights = self.weights[rows, j]
-        return weights @ self.truth[rows, j] / weights.sum() if weights.any() else np.nan
+        truth = self.scale * self.truth[rows, j]
+        return weights @ truth / weights.sum() if weights.any() else np.nan
 
     def bin_pulls(self, field, j, column="flux"):
-        bins = field.bins(self.names[j])
+        bins = field.bins(self.names[j], self.band)
         truth = [self.mean(j, slice(row["first"], row["last"] + 1)) for row in bins]
         return (bins[column].data - truth) / bins[f"{column}_err"].data
 
@@ -91,6 +106,23 @@ def bulge(seed):
         for j in range(len(sky.names)):
             yield f"{label}, posterior", sky.bin_pulls(field, j)
             yield f"{label}, least squares", sky.bin_pulls(field, j, "flux_ls")
+
+
+def bands(seed):
+    for label, variability, edges in (
+        ("default", fields._variability, WIDE),
+        ("rough", fields.rough, WIDE),
+        ("default", fields._variability, NARROW),
+    ):
+        sky = Sky(266.4, -29.0, seed, variability)
+        sky.observe(edges * u.keV)
+        field = sky.run(transients="off")
+        for i, band in enumerate(field.bands):
+            sky.choose_band(i)
+            title = f"{label}, {band.label if edges is WIDE else 'eight bands'}"
+            for j in range(len(sky.names)):
+                yield f"{title}, posterior", sky.bin_pulls(field, j)
+                yield f"{title}, least squares", sky.bin_pulls(field, j, "flux_ls")
 
 
 def eclipses(seed):
@@ -158,16 +190,15 @@ def stock(seed):
 
 def main(case, *seeds):
     logging.disable(logging.WARNING)
+    cases = {f.__name__: f for f in (bulge, bands, eclipses, intervals, stock)}
     found = defaultdict(list)
     for seed in map(int, seeds or [0]):
-        for label, pulls in {f.__name__: f for f in (bulge, eclipses, intervals, stock)}[case](
-            seed
-        ):
+        for label, pulls in cases[case](seed):
             found[label].extend(pull for pull in pulls if np.isfinite(pull))
     for label, pulls in sorted(found.items()):
         size = np.abs(pulls)
         print(
-            f"{label:36s} {len(pulls):5d} pulls, rms {np.sqrt(np.mean(size**2)):.2f}, "
+            f"{label:38s} {len(pulls):5d} pulls, rms {np.sqrt(np.mean(size**2)):.2f}, "
             f"mean {np.mean(pulls):+.2f}, {np.sum(size > 4)} over 4, largest {size.max():.1f}"
         )
 

@@ -15,6 +15,7 @@ from ..core.counts.search_and_refit import search_counts
 from ..core.inference import diagnostics
 from ..core.inference.bootstrap import bootstrap_errors
 from ..core.options import Constraints
+from ..core.posterior.hints import exchange_hints
 from ..core.time_bins import TimeBins
 from .appraisal import Appraisal, appraise
 from .field_data import FieldData
@@ -135,16 +136,19 @@ def _search(models: list[CountsModel], plan: Plan, options: RunOptions, label: s
     fits, starts = closest, found.starts
     if options.posterior is not None:
         starts = np.where(plan.fixed, plan.starts, (starts & ~plan.barred) | plan.forced)
-        fits = [_on_bins(fit, starts) for fit in closest]
+        if not all(_has_bins(fit, starts) for fit in closest):
+            fits = [_on_bins(fit, starts) for fit in closest]
     none = np.full(len(plan.starts), np.nan), np.full(models[0].mask.shape[1], np.nan)
     return GroupFit(fits, closest, plan, TimeBins(starts), found.cost, found.interrupted, none)
 
 
+def _has_bins(fit: CountsFit, starts: np.ndarray) -> bool:
+    bins = TimeBins(fit.likelihood.all_starts(starts)).aligned(fit.solution.problem.seen)
+    return np.array_equal(bins.starts, fit.solution.starts)
+
+
 def _on_bins(fit: CountsFit, starts: np.ndarray) -> CountsFit:
     """The same data and response errors, on other bins."""
-    bins = TimeBins(fit.likelihood.all_starts(starts)).aligned(fit.solution.problem.seen)
-    if np.array_equal(bins.starts, fit.solution.starts):
-        return fit
     statistic, errors = fit.likelihood.statistic, fit.response_errors
     return fit_counts(fit.model, starts, statistic=statistic, systematic=errors, initial=fit)
 
@@ -165,8 +169,9 @@ def with_posterior(group: GroupFit, times: np.ndarray, options: RunOptions, labe
         def progress(fraction: float) -> None:
             report((len(found) + fraction) / len(group.fits))
 
-        for fit, closest in zip(group.fits, group.closest, strict=True):
-            posterior = sample_band(closest, times, group.plan, options.posterior, progress)
+        hints = exchange_hints([fit.solution for fit in group.closest])
+        for fit, closest, own in zip(group.fits, group.closest, hints, strict=True):
+            posterior = sample_band(closest, times, group.plan, own, options.posterior, progress)
             found.append(from_posterior(posterior, fit, closest, options.posterior.n_jobs))
         return replace(group, posterior=found)
     return replace(group, interrupted=True)

@@ -14,6 +14,7 @@ from .._cores import run_in_threads
 from ..core.counts.fit import CountsFit
 from ..core.inference import diagnostics
 from ..core.options import PosteriorOptions
+from ..core.posterior.hints import Hints
 from ..core.posterior.sampler import sample
 from ..core.posterior.summaries import LookAlikes, Posterior
 from ..core.posterior.tracks import BACKGROUND, SOURCE, STEADY
@@ -95,12 +96,14 @@ def sample_band(
     closest: CountsFit,
     times: np.ndarray,
     plan: Plan,
+    hints: Hints,
     options: PosteriorOptions,
     progress: Callable[[float], None],
 ) -> Posterior:
     """The posterior, with the weights of a fit that follows every step found.
 
-    The jumps that the ``plan`` has as given have a flat prior.
+    The jumps that the ``plan`` has as given have a flat prior. The ``hints`` are those of the
+    bands that share its bins.
     """
     solution, k = closest.solution, closest.model.n_sources
     role = np.full(solution.starts.shape[1], STEADY)
@@ -113,6 +116,7 @@ def sample_band(
         options,
         starts=solution.bins,
         given=flat,
+        hints=hints,
         weight=exposure_weights(closest),
         progress=progress,
     )

@@ -70,7 +70,7 @@ def state_covariance(chain, times, j, cells=None, events=None):
     )
     red = red * (1 - np.exp(-2 * np.diff(t, prepend=-np.inf) / scale))
     step, shot, spike = prior.EVENT_VARIANCE[np.arange(3), events].T
-    return curve_covariance(t, scale, step, red + shot, white + spike)
+    return curve_covariance(t, scale, step + state.leeway[own], red + shot, white + spike)
 
 
 def entry_matrix(chain, field):

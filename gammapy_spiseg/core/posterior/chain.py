@@ -75,6 +75,7 @@ class Chain:
             across_and_along(
                 problem.data, np.ones(len(rows)), tracks.direction, rows, rows, len(rows)
             ),
+            tracks.leeway.copy(),
             np.zeros(n_components, np.int64),
             np.ones((n_entries, 2)),
         )

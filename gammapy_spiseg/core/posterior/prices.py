@@ -13,7 +13,7 @@ import numpy as np
 
 from .._jit.kernels import compiled_inline, compiled_inner
 from .prior import LEVEL, RED, WHITE
-from .state import EVENT, NOISE_B, PHI, PHI_B, new_variance
+from .state import NOISE_B, PHI, PHI_B, new_variance
 from .sweep import PRODUCT_LENGTH, Nine, without_white
 
 #: The width of the table in which the filter leaves its gains for the smoother.
@@ -39,7 +39,7 @@ def run_filter(
         f, phi = view[t, PHI_B], view[t, PHI]
         bb, br, bl, b = f * f * bb + view[t, NOISE_B], f * phi * br, f * bl, f * b
         rr, rl, r = phi * phi * rr + new_variance(view, t, RED), phi * rl, phi * r
-        ll += view[t, EVENT + LEVEL]
+        ll += new_variance(view, t, LEVEL)
         (xx, xb, own, sx, sb), square, growth = without_white(view, t, new_variance(view, t, WHITE))
 
         # The data measure x = r + l, and b. With their covariance C: M = (1 + G C)**-1 G.

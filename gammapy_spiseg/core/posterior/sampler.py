@@ -18,6 +18,7 @@ from ..options import Constraints, PosteriorOptions, SearchOptions
 from ..search.segmentation import find_bins
 from ..time_bins import TimeBins
 from .chain import Chain
+from .hints import NO_HINTS, Hints
 from .summaries import Posterior
 from .tracks import BACKGROUND, SOURCE, STEADY, Overlap, Tracks, lay_tracks
 from .variability import Tally
@@ -141,18 +142,20 @@ def sample(
     *,
     starts: TimeBins | None = None,
     given: TimeBins | None = None,
+    hints: Hints = NO_HINTS,
     weight: np.ndarray | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Posterior:
     """`infer` for a checked problem, with a ``role`` for each component: see `Tracks`.
 
     The chains begin with the steps of a fit on ``starts``, which a search must have found.
+    The ``hints`` are the steps that other bands show.
     ``weight``, shape (exposure, component), is what an exposure counts for in averages. It must be
     positive where a component is seen, and is the problem's information by default.
     """
     times, report = checked_times(times, len(problem.data)), progress or (lambda _: None)
     given = TimeBins(np.zeros(problem.seen.shape, bool)) if given is None else given
-    tracks, overlap = lay_tracks(problem, times, role, given, partial(report, 0.0))
+    tracks, overlap = lay_tracks(problem, times, role, given, hints, partial(report, 0.0))
     steps = _first_steps(problem, tracks, given if starts is None else starts, given)
     seen = np.flatnonzero(tracks.information > 0)
 

@@ -47,6 +47,7 @@ class State(NamedTuple):
     cells: np.ndarray  # (component, trait)
     census: np.ndarray  # (trait, class): the number of sources in each
     residual: np.ndarray  # (exposure, W)
+    leeway: np.ndarray  # (entry,): that of `Tracks`, but look-alikes may have traded some
     # The next two scale the prior, and are fixed after the warm-up.
     brightness: np.ndarray  # (component,): the mean flux, as the number of cells above one unit
     profile: np.ndarray  # (entry, 2): the smoothed flux squared over its mean, for red and white
@@ -89,7 +90,7 @@ def fill_noises(tracks: Tracks, state: State, j: int, view: np.ndarray) -> None:
     for t in range(len(view)):
         i = first + np.uint64(t)
         phi = view[t, PHI] = tracks.decay[np.uint64(tracks.gap[i]), scale]
-        view[t, NOISE + LEVEL] = 0.0
+        view[t, NOISE + LEVEL] = state.leeway[i]
         view[t, NOISE + RED] = red * (1 - phi * phi) * coupled(state, coupling, i, RED)
         view[t, NOISE + WHITE] = white * coupled(state, coupling, i, WHITE)
 

@@ -135,8 +135,9 @@ def weigh_priors(
             noise = red * (1.0 - phi * phi) * coupled(state, coupling, i, RED)
             later, _, s2, g2 = _step_back(later, phi, noise + view[t, EVENT + RED])
             square, product = square + s0 + s1 + s2, product * g0 * g1 * g2
-            if view[t, EVENT + LEVEL] > 0:
-                later, _, s3, g3 = _step_back(later, 1.0, view[t, EVENT + LEVEL])
+            step = view[t, EVENT + LEVEL] + state.leeway[i]
+            if step > 0:
+                later, _, s3, g3 = _step_back(later, 1.0, step)
                 square, product = square + s3, product * g3
             else:
                 later = _pass_over(later)
@@ -166,8 +167,8 @@ def draw_curve(view: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         _keep(rules, u, 0, rule)
         later, rule, _, _ = _step_back(later, view[u, PHI], new_variance(view, u, RED))
         _keep(rules, u, 1, rule)
-        if view[u, EVENT + LEVEL] > 0:
-            later, rule, _, _ = _step_back(later, 1.0, view[u, EVENT + LEVEL])
+        if new_variance(view, u, LEVEL) > 0:
+            later, rule, _, _ = _step_back(later, 1.0, new_variance(view, u, LEVEL))
             _keep(rules, u, 2, rule)
         else:
             later = _pass_over(later)
@@ -175,12 +176,12 @@ def draw_curve(view: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     # The generator is called apart from the recursion, whose numbers then stay in registers.
     drawn, level, red, b = np.empty((n, 4)), 0.0, 0.0, 0.0
     for t in range(n):
-        drawn[t, LEVEL] = normal(rng) if view[t, EVENT + LEVEL] > 0 else 0.0
+        drawn[t, LEVEL] = normal(rng) if new_variance(view, t, LEVEL) > 0 else 0.0
         drawn[t, RED] = normal(rng) if new_variance(view, t, RED) > 0 else 0.0
         drawn[t, WHITE] = normal(rng) if new_variance(view, t, WHITE) > 0 else 0.0
         drawn[t, 3] = normal(rng) if view[t, NOISE_B] > 0 else 0.0
     for t in range(n):
-        if view[t, EVENT + LEVEL] > 0:
+        if new_variance(view, t, LEVEL) > 0:
             level = _follow(rules, t, 2, level, b, red, drawn[t, LEVEL])
         red = _follow(rules, t, 1, red, level, b, drawn[t, RED])
         b = _follow(rules, t, 0, b, red, level, drawn[t, 3])

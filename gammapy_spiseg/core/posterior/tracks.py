@@ -13,7 +13,8 @@ from .._jit.kernels import aligned_zeros, compiled, padded
 from ..linear.problem import Problem
 from ..linear.running_products import RunningProducts, running_products
 from ..time_bins import TimeBins
-from .prior import LEVEL, RATES, TIME_SCALES, event_weights
+from .hints import NO_HINTS, Hints
+from .prior import FLAT, LEVEL, RATES, TIME_SCALES, event_weights
 
 __all__ = [
     "BACKGROUND",
@@ -52,6 +53,7 @@ class Tracks(NamedTuple):
     information: np.ndarray  # (entry,): the square of their length
     given: np.ndarray  # (entry,): where a level begins with a flat prior
     precision: np.ndarray  # (entry,): where a steady one's given step has this prior instead
+    leeway: np.ndarray  # (entry,): the variance of a step that other bands show; mostly zero
     gap: np.ndarray  # (entry,): which row of the next two tables holds the time since the last
     decay: np.ndarray  # (gap, time scale): phi; zero for a component's first entry
     weight: np.ndarray  # (gap, kind): the odds of an event over its rate
@@ -102,11 +104,13 @@ def lay_tracks(
     times: np.ndarray,
     role: np.ndarray,
     given: TimeBins,
+    hints: Hints = NO_HINTS,
     pulse: Callable[[], None] = lambda: None,
 ) -> tuple[Tracks, Overlap]:
     """The tracks, and the components' overlap.
 
     ``times`` is (exposure,), ``role`` (component,), and ``given`` has the steps that are known.
+    Of the ``hints``, those for sources are taken.
     ``pulse`` is called between the parts of the work, which take seconds in an archive.
     """
     design, seen = problem.design, problem.seen
@@ -140,6 +144,7 @@ def lay_tracks(
 
     is_first = np.diff(component, prepend=-1) != 0
     is_given = given.aligned(seen).changes[exposure, component] | is_first
+    leeway = np.minimum(hints.by_entry(component, exposure) / unit[component] ** 2, FLAT)
     gaps, gap = _gaps(times, exposure, is_first)
     weight = np.column_stack([event_weights(gaps), event_weights(gaps), np.ones(len(gaps))])
     in_view = np.argsort(exposure, kind="stable")
@@ -152,6 +157,7 @@ def lay_tracks(
         np.einsum("id,id->i", values, values),
         is_given,
         problem.precision_at(exposure, component) * unit[component] ** 2 * ~is_first,
+        leeway * (~is_given & (role[component] == SOURCE)),
         gap,
         np.exp(-gaps[:, None] / TIME_SCALES),
         weight,

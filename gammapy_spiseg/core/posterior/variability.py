@@ -104,7 +104,7 @@ def _add(tracks: Tracks, state: State, by_entry: np.ndarray, by_component: np.nd
             by_entry[i, 3] += red * coupled(state, coupling, i, RED)
             by_entry[i, 4] += white * coupled(state, coupling, i, WHITE)
             for kind in range(3):
-                if state.events[i, kind] != NONE:
+                if state.events[i, kind] != NONE or (kind == LEVEL and state.leeway[i] > 0):
                     phi = 1.0 * (kind == LEVEL)
                     if kind == RED:
                         phi = tracks.decay[tracks.gap[i], cells[TIME_SCALE]]

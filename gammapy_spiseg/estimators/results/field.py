@@ -737,11 +737,18 @@ def earlier_times(field: FieldResult, name: str | None, bands: np.ndarray) -> np
 
 
 def found_times(field: FieldResult, name: str | None, bands: np.ndarray) -> np.ndarray:
-    """The change points (IJD) that a result's search found in any of the counts of ``bands``."""
+    """The change points (IJD) that a result's search found in the counts of ``bands`` alone.
+
+    A step that was found with other counts is known from elsewhere, and must not be smoothed away.
+    """
     j, edges = len(field) if name is None else field._index(name), field._edges()
-    overlaps = ((edges[:, :1] < bands[:, 1]) & (bands[:, 0] < edges[:, 1:])).any(axis=1)
+    slack = 1 + 1e-6  # for rounding
+    inside = (bands[:, 0] < slack * edges[:, :1]) & (edges[:, 1:] < slack * bands[:, 1])
+    held = inside.any(axis=1)
+    if field.settings["shared_bins"]:
+        held &= held.all()
     times = [np.empty(0)]
-    for band in np.flatnonzero(overlaps).tolist():
+    for band in np.flatnonzero(held).tolist():
         rows = field._rows("bins", j, band)[1:]
         times.append((rows[~rows["given"]] if "given" in rows.colnames else rows)["tstart"].data)
     return np.unique(np.concatenate(times))

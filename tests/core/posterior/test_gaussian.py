@@ -72,6 +72,8 @@ def random_case(seed):
     state.cells[2, prior.RED_RMS] = 90
     codes = rng.integers(1, 4, state.events.shape) * (rng.random(state.events.shape) < 0.12)
     state.events[:] = np.maximum(state.events, codes)
+    hinted = (rng.random(len(codes)) < 0.15) & (chain.tracks.component < 2)
+    state.leeway[:] = hinted * rng.exponential(4, len(codes))
     redraw(chain)
     return field, counts, chain
 

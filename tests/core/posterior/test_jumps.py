@@ -4,7 +4,14 @@ from itertools import product
 
 import numpy as np
 import pytest
-from helpers.posterior import chain_for, entry_matrix, observe, small_field, state_covariance
+from helpers.posterior import (
+    chain_for,
+    dense_posterior,
+    entry_matrix,
+    observe,
+    small_field,
+    state_covariance,
+)
 
 from gammapy_spiseg.core.posterior import prior
 from gammapy_spiseg.core.posterior.prior import LEVEL, RATE, RED, SIZE, WHITE
@@ -52,7 +59,9 @@ def enumerate_events(field, counts, chain, odds, places):
         one = np.zeros_like(state.events)
         one[i, kind] = 1
         variance = prior.EVENT_VARIANCE[kind, own] / prior.EVENT_VARIANCE[kind, 1]
-        covariance += variance[:, None, None] * counts_covariance(one)
+        covariance += variance[:, None, None] * (
+            counts_covariance(one) - counts_covariance(0 * one)
+        )
         chance = odds[kind] * prior.SIZE_CHANCE[state.cells[0, SIZE + kind]]
         logs += np.log(np.append(1.0, chance))[own]
     data = counts.ravel()
@@ -112,3 +121,26 @@ def test_a_bright_event_of_either_of_two_look_alikes(kind):
     field, counts, chain = tiny(len(flux), flux, list(odds.values()), alike=0.05)
     assert len(chain.tracks.pairs) == 1
     assert distance(field, counts, chain, odds, 30_000) < 0.03
+
+
+def test_steps_beside_the_leeway_that_other_bands_give():
+    odds = {LEVEL: 0.3, RED: 0, WHITE: 0}
+    field, counts, chain = tiny(4, np.array([[0, 0, 5, 5]]).T, list(odds.values()))
+    chain.state.leeway[2] = 3.0
+    assert distance(field, counts, chain, odds, 30_000) < 0.02
+
+
+def test_look_alikes_own_a_leeway_as_often_as_their_evidence_says():
+    field, counts, chain = tiny(3, np.array([[0, 0], [12, 0], [12, 0]]), [1e-9] * 3, alike=0.05)
+    matrix, leeway, logs = entry_matrix(chain, field), chain.state.leeway, []
+    for entry in (1, 4):
+        leeway[:] = 400.0 * (np.arange(6) == entry)
+        priors = [state_covariance(chain, field.times, j) for j in range(2)]
+        logs.append(dense_posterior(matrix, counts.ravel(), priors)[2])
+    exact, owned = 1 / (1 + np.exp(logs[1] - logs[0])), 0
+    for _ in range(20_000):
+        chain.sweep()
+        chain.draw_levels()
+        owned += leeway[1] > 0
+    assert 0.1 < exact < 0.9, "the problem must leave the owner in doubt"
+    assert owned / 20_000 == pytest.approx(exact, abs=0.03)

@@ -25,7 +25,7 @@ def draw_levels(tracks: Tracks, state: State, heat: float, rng: np.random.Genera
     first, n = np.empty(len(state.events) + 1, np.int64), 0
     for i in range(len(state.events)):
         first[n] = i
-        n += state.events[i, LEVEL] != NONE
+        n += (state.events[i, LEVEL] != NONE) | (state.leeway[i] > 0)
     first[n] = len(state.events)
     component, stop = np.empty(n, np.int64), np.full(n, n_exposures)
     ridge, link, pull = np.zeros(n), np.zeros(n), np.zeros(n)
@@ -35,7 +35,8 @@ def draw_levels(tracks: Tracks, state: State, heat: float, rng: np.random.Genera
         while i >= tracks.offsets[j + 1]:
             j += 1
         component[b], unit = j, tracks.unit[j]
-        precision = 1 / EVENT_VARIANCE[LEVEL, state.events[i, LEVEL]] + tracks.precision[i]
+        variance = EVENT_VARIANCE[LEVEL, state.events[i, LEVEL]] + state.leeway[i]
+        precision = 1 / variance + tracks.precision[i]
         stiffness = heat * precision / unit**2
         if i == tracks.offsets[j]:
             ridge[b] = stiffness

@@ -182,6 +182,8 @@ def _swap_all(state: State, pair: _Pair, rng: np.random.Generator) -> None:
     if _try_change(state.path, pair, np.log(rng.random()) + loss):
         _swap_rows(state.events, a, b, n)
         _swap_rows(state.profile, a, b, n)
+        for t in range(n):
+            state.leeway[a + t], state.leeway[b + t] = state.leeway[b + t], state.leeway[a + t]
         for trait in range(N_TRAITS):
             state.cells[j, trait], state.cells[k, trait] = for_j[trait], for_k[trait]
     count_traits(state.census, state.cells[j], 1.0)
@@ -221,21 +223,23 @@ def _carry_on(pair: _Pair, start: int) -> None:
 
 
 @compiled
-def _places(events: np.ndarray, a: int, b: int, n: int) -> np.ndarray:
-    """3 x entry + kind, wherever either of the sources with first entries a and b has an event."""
-    places, count = np.empty(3 * n, np.int64), 0
+def _places(state: State, a: int, b: int, n: int) -> np.ndarray:
+    """3 x entry + kind, wherever the sources with first entries a and b have events or leeway."""
+    places, count, events = np.empty(3 * n, np.int64), 0, state.events
     for t in range(n):
+        has_leeway = state.leeway[a + t] + state.leeway[b + t] > 0
         for kind in range(3):
             places[count] = 3 * t + kind
-            count += NONE < max(events[a + t, kind], events[b + t, kind]) < GIVEN
+            has_event = NONE < max(events[a + t, kind], events[b + t, kind]) < GIVEN
+            count += has_event | (has_leeway & (kind == LEVEL))
     return places[:count]
 
 
 @compiled
 def _swap_events(state: State, pair: _Pair, rng: np.random.Generator) -> None:
-    """Swap runs of successive events, such as both edges of a flare, with the flux they carry."""
+    """Swap runs of events or leeway, such as a flare's edges, with the flux they carry."""
     (a, b), events = pair.first, state.events
-    places = _places(events, a, b, len(pair.weight))
+    places = _places(state, a, b, len(pair.weight))
     for _ in range(min(len(places), _MOST_TRIES)):
         start = int(len(places) * rng.random())
         run, loss = places[start : start + int(_LONGEST_RUN ** rng.random())], 0.0
@@ -244,10 +248,14 @@ def _swap_events(state: State, pair: _Pair, rng: np.random.Generator) -> None:
             t, kind = divmod(place, 3)
             for side in range(2):
                 code = events[pair.first[side] + t, kind]
-                if code != NONE:
+                if kind == LEVEL and pair.views[side, t, NOISE + LEVEL] > 0:
+                    # The leeway goes over too, so the whole step does.
+                    size = _innovation(state.path, pair, side, t, kind)
+                else:
                     size = _event_size(state, pair, side, t, kind, rng)
-                    pair.change[side, kind, t] -= size
-                    pair.change[1 - side, kind, t] += size
+                pair.change[side, kind, t] -= size
+                pair.change[1 - side, kind, t] += size
+                if code != NONE:
                     loss += np.log(event_odds(state.cells[pair.sources[side]], kind, code))
                     loss -= np.log(event_odds(state.cells[pair.sources[1 - side]], kind, code))
         _carry_on(pair, run[0] // 3)
@@ -255,6 +263,10 @@ def _swap_events(state: State, pair: _Pair, rng: np.random.Generator) -> None:
             for place in run:
                 t, kind = divmod(place, 3)
                 events[a + t, kind], events[b + t, kind] = events[b + t, kind], events[a + t, kind]
+                if kind == LEVEL:
+                    one, other = state.leeway[a + t], state.leeway[b + t]
+                    state.leeway[a + t] = pair.views[0, t, NOISE + LEVEL] = other
+                    state.leeway[b + t] = pair.views[1, t, NOISE + LEVEL] = one
 
 
 @compiled
@@ -265,7 +277,7 @@ def _share_events(tracks: Tracks, state: State, pair: _Pair, rng: np.random.Gene
     """
     owner, events, logs = int(2 * rng.random()), state.events, np.empty(GIVEN)
     taker, cells = 1 - owner, state.cells[pair.sources[1 - owner]]
-    places = _places(events, pair.first[owner], pair.first[owner], len(pair.weight))
+    places = _places(state, pair.first[owner], pair.first[owner], len(pair.weight))
     for _ in range(min(len(places), _MOST_TRIES)):
         t, kind = divmod(places[int(len(places) * rng.random())], 3)
         other = kind if rng.random() < 0.5 else int(3 * rng.random())
