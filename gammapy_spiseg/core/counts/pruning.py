@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import exprel, logsumexp
 
 from ..._cores import Map
 from ..linear.edits import SingleEdits
@@ -145,9 +145,9 @@ def _band_steps(fit: CountsFit, starts: np.ndarray, map: Map) -> np.ndarray:
         coherent = np.maximum(np.sum((draws[later] - draws[later - 1]) ** 2, axis=1), coherent)
     length = np.bincount(bins, minlength=len(solution.flux))
     offsets = np.minimum(length[later], length[later - 1]) * noise / np.maximum(coherent, 1e-300)
-    # Were there no step, the edge's error would be a share of the higher flux on both sides.
-    higher = np.maximum(solution.flux[later] ** 2, solution.flux[later - 1] ** 2)
-    coherent += higher * both(fit.edge_errors(solution) ** 2)
+    pairs = np.stack([later - 1, later])
+    sides = solution.flux, solution.variance, fit.edge_errors(solution)
+    coherent = _with_edge(coherent, *(values[pairs] for values in sides))
     coherent += (_FADE_ERROR * errors.fade) ** 2 * both(solution.flux**2)
     coherent += np.hypot(_SPILL_CHANGE * errors.shape, _FADE_ERROR * errors.fade) ** 2 * both(
         spill(solution, k)
@@ -160,6 +160,23 @@ def _band_steps(fit: CountsFit, starts: np.ndarray, map: Map) -> np.ndarray:
     marked = np.maximum.accumulate(np.arange(len(starts))[:, None] * starts, axis=0)[where]
     result[:, marked, where[1]] = plain, pair, size / stat, np.sqrt(coherent) / stat, offsets
     return result
+
+
+def _with_edge(
+    coherent: np.ndarray, flux: np.ndarray, variance: np.ndarray, edge: np.ndarray
+) -> np.ndarray:
+    """The steps' ``coherent`` variances with the edge's gain error, as it would be with no step.
+
+    The others are of the bins on either side, (2, step). A dip would have lost a share of the
+    higher flux. A rise is judged by its logarithm, as a gain is a factor: were its error a share
+    of its own flux, no flare at the edge could be bright enough to stay.
+    """
+    rise = np.log(np.maximum(flux**2 / (flux**2 + variance)[::-1], 1.0)) / 2
+    kept = exprel(-rise) ** 2
+    # ``coherent`` has up to this much of that error already, as a share of each bin's own flux.
+    weighted = np.minimum((edge * flux) ** 2, coherent)
+    higher = np.max(flux**2, axis=0)
+    return coherent + np.sum(kept * edge**2 * higher - (1 - kept) * weighted, axis=0)
 
 
 def _pair_chi2(sigmas: np.ndarray, later: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -78,3 +78,16 @@ def test_two_steps_are_worth_the_chi2_of_three_bins_about_their_mean(seed):
     for i, chi2 in enumerate(_pair_chi2(sigmas, np.arange(1, 6), variance)[:-1]):
         values, weights = flux[i : i + 3], 1 / variance[i : i + 3]
         assert_allclose(chi2, weights @ (values - np.average(values, weights=weights)) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("factor", "stays"), [(0.2, False), (0.6, False), (2.5, False), (30.0, True), (300.0, True)]
+)
+def test_at_the_edge_a_great_flare_stays_but_not_what_a_gain_error_explains(factor, stays):
+    sky = Sky(np.vstack([grid(25), [(14.5, 0)], grid(25)]), [(0, 0)])
+    flux, starts = 10 * np.where(np.arange(51) == 25, factor, 1.0)[:, None], sky.starts()
+    starts[[25, 26], 0] = True
+    errors = ResponseErrors.of_shape()
+    fit = fit_counts(sky.model(sky.expected(flux)), starts, systematic=errors)
+    pruned = prune_steps([fit], starts[:, :1], np.array([13.0]), np.zeros((51, 1), bool))
+    assert np.flatnonzero(pruned).tolist() == ([0, 25, 26] if stays else [0])
