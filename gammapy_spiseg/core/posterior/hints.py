@@ -22,8 +22,8 @@ from ..time_bins import places
 
 __all__ = ["NO_HINTS", "Hints", "exchange_hints"]
 
-# The prior odds that a source steps at a given exposure, 1 to 400. With even odds, the steps that a
-# band's own noise made would come back: benchmarks/field_pulls.py bands.
+# The prior odds that a source steps at a given exposure, 1 to 400. Were every found step taken as
+# sure, those that a band's own noise made would come back.
 _LOG_ODDS = -6.0
 
 
@@ -57,8 +57,8 @@ def exchange_hints(solutions: Sequence[Solution]) -> list[Hints]:
         return [NO_HINTS]
     edits = SingleEdits.of(solutions)
     exposure, component = places(edits.changes)
-    # At a change point, these are the step's size and minus its variance: (band, step).
-    size, variance = edits.score[:, exposure, component], -edits.norm[:, exposure, component]
+    # At a change point, the score is the step's size and the norm minus its variance: (band, step).
+    size, variance = edits.score[:, exposure, component], abs(edits.norm[:, exposure, component])
     chi2 = size**2 / variance
     excess = np.maximum(chi2.sum(axis=0) - chi2 - n_others, 0.0)
     # The leeway's rms, in the step's own errors, is the excess in sigmas of chi2. So a sure step is
