@@ -164,6 +164,10 @@ def test_a_gap_between_bands_is_a_band_of_nan(dataset, three_bands):
     expected = three_bands["Steady"].flux.data.ravel() * [1, np.nan, 1]
     # Other bands give other hints, and so other draws: this is a third of an error.
     assert_allclose(curve.flux.data.ravel(), expected, rtol=5e-3)
+    bands = [[50, 70], [25, 35]] * u.keV
+    plain = Estimator("Steady", bands, binning=three_bands, fluxes="least_squares").run(dataset)
+    fitted = [three_bands.bins("Steady", band)["flux_ls"][0] for band in (0, 2)]
+    assert_allclose(plain.flux.data.ravel(), [fitted[0], np.nan, fitted[1]], rtol=1e-3)
 
 
 def test_bands_with_their_own_bins_give_a_curve_each():

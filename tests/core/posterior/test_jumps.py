@@ -55,13 +55,12 @@ def enumerate_events(field, counts, chain, odds, places):
     codes = np.array(list(product(SIZES, repeat=len(places))))
     base = counts_covariance(state.events) + np.eye(len(matrix))
     covariance, logs = np.tile(base, (len(codes), 1, 1)), np.zeros(len(codes))
+    eventless = counts_covariance(np.zeros_like(state.events))
     for (i, kind), own in zip(places, codes.T, strict=True):
         one = np.zeros_like(state.events)
         one[i, kind] = 1
         variance = prior.EVENT_VARIANCE[kind, own] / prior.EVENT_VARIANCE[kind, 1]
-        covariance += variance[:, None, None] * (
-            counts_covariance(one) - counts_covariance(0 * one)
-        )
+        covariance += variance[:, None, None] * (counts_covariance(one) - eventless)
         chance = odds[kind] * prior.SIZE_CHANCE[state.cells[0, SIZE + kind]]
         logs += np.log(np.append(1.0, chance))[own]
     data = counts.ravel()

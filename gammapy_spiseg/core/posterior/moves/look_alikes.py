@@ -182,8 +182,7 @@ def _swap_all(state: State, pair: _Pair, rng: np.random.Generator) -> None:
     if _try_change(state.path, pair, np.log(rng.random()) + loss):
         _swap_rows(state.events, a, b, n)
         _swap_rows(state.profile, a, b, n)
-        for t in range(n):
-            state.leeway[a + t], state.leeway[b + t] = state.leeway[b + t], state.leeway[a + t]
+        _swap_rows(state.leeway[:, None], a, b, n)
         for trait in range(N_TRAITS):
             state.cells[j, trait], state.cells[k, trait] = for_j[trait], for_k[trait]
     count_traits(state.census, state.cells[j], 1.0)
